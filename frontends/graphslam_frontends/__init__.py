@@ -1,0 +1,1 @@
+"""Sensor data in, constraints out: the front ends of graphslam."""

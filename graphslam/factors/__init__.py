@@ -1,0 +1,1 @@
+"""The kinds of factor: what each measures, its residual and its Jacobians."""

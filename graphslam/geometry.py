@@ -1,0 +1,110 @@
+"""SE(2) and SE(3) on numpy arrays.
+
+A pose is the last axis of an array: (x, y, θ) or (x, y, z, qx, qy, qz, qw). Leading axes broadcast.
+"""
+
+import numpy as np
+
+from graphslam.arrays import Floats
+
+POSE_SIZE = {2: 3, 3: 7}
+TANGENT_SIZE = {2: 3, 3: 6}
+
+
+def dimension_of(pose: Floats) -> int:
+    return 2 if pose.shape[-1] == 3 else 3
+
+
+def identity(dimension: int) -> Floats:
+    return np.zeros(3) if dimension == 2 else np.array([0.0, 0, 0, 0, 0, 0, 1])
+
+
+def wrap(angle: Floats) -> Floats:
+    """Bring angles into [-π, π]; those already there keep every bit."""
+    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
+
+
+def position(pose: Floats) -> Floats:
+    return pose[..., : dimension_of(pose)]
+
+
+def rotate(pose: Floats, vector: Floats) -> Floats:
+    """Turn vectors from the pose's frame into its parent's."""
+    if dimension_of(pose) == 2:
+        cos, sin = np.cos(pose[..., 2]), np.sin(pose[..., 2])
+        x, y = vector[..., 0], vector[..., 1]
+        return np.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
+    axis, w = pose[..., 3:6], pose[..., 6:]
+    twice = 2 * np.cross(axis, vector)
+    return vector + w * twice + np.cross(axis, twice)
+
+
+def transform(a_T_b: Floats, point_in_b: Floats) -> Floats:
+    """Return the points in frame a."""
+    return position(a_T_b) + rotate(a_T_b, point_in_b)
+
+
+def compose(a_T_b: Floats, b_T_c: Floats) -> Floats:
+    """Return a_T_c."""
+    origin = transform(a_T_b, position(b_T_c))
+    if dimension_of(a_T_b) == 2:
+        return np.concatenate([origin, wrap(a_T_b[..., 2:] + b_T_c[..., 2:])], axis=-1)
+    u, s, v, t = a_T_b[..., 3:6], a_T_b[..., 6:], b_T_c[..., 3:6], b_T_c[..., 6:]
+    scalar = s * t - (u * v).sum(axis=-1, keepdims=True)
+    return np.concatenate([origin, s * v + t * u + np.cross(u, v), scalar], axis=-1)
+
+
+def inverse(a_T_b: Floats) -> Floats:
+    """Return b_T_a."""
+    dimension = dimension_of(a_T_b)
+    b_T_a = -a_T_b
+    if dimension == 3:
+        b_T_a[..., 6] = a_T_b[..., 6]
+    b_T_a[..., :dimension] = rotate(b_T_a, position(b_T_a))
+    return b_T_a
+
+
+def between(map_T_a: Floats, map_T_b: Floats) -> Floats:
+    """Return a_T_b."""
+    return compose(inverse(map_T_a), map_T_b)
+
+
+def rotation_matrix(pose: Floats) -> Floats:
+    return np.stack([rotate(pose, axis) for axis in np.eye(dimension_of(pose))], axis=-1)
+
+
+def from_matrix(rotation: Floats, origin: Floats) -> Floats:
+    """Build poses from rotation matrices and positions."""
+    if origin.shape[-1] == 2:
+        heading = np.arctan2(rotation[..., 1, 0], rotation[..., 0, 0])
+        return np.concatenate([origin, heading[..., None]], axis=-1)
+    # `outer` is 4qqᵀ. Its row with the largest diagonal gives q without cancellation.
+    trace = np.trace(rotation, axis1=-2, axis2=-1)
+    transposed = np.swapaxes(rotation, -1, -2)
+    outer = np.empty((*rotation.shape[:-2], 4, 4))
+    outer[..., :3, :3] = rotation + transposed + (1 - trace)[..., None, None] * np.eye(3)
+    outer[..., 3, :3] = outer[..., :3, 3] = (rotation - transposed)[..., [2, 0, 1], [1, 2, 0]]
+    outer[..., 3, 3] = 1 + trace
+    best = np.diagonal(outer, axis1=-2, axis2=-1).argmax(axis=-1)
+    quaternion = np.take_along_axis(outer, best[..., None, None], axis=-2)[..., 0, :]
+    quaternion /= np.copysign(np.linalg.norm(quaternion, axis=-1), quaternion[..., 3])[..., None]
+    return np.concatenate([origin, quaternion], axis=-1)
+
+
+def to_3d(pose: Floats) -> Floats:
+    """Return planar poses as spatial ones at height 0; spatial ones as they are."""
+    if dimension_of(pose) == 3:
+        return pose
+    spatial = np.zeros((*pose.shape[:-1], 7))
+    spatial[..., :2] = pose[..., :2]
+    spatial[..., 5], spatial[..., 6] = np.sin(pose[..., 2] / 2), np.cos(pose[..., 2] / 2)
+    return spatial
+
+
+def align(points_in_a: Floats, points_in_b: Floats) -> Floats:
+    """Return the a_T_b that fits the paired points best, by least squares."""
+    centre_a, centre_b = points_in_a.mean(axis=0), points_in_b.mean(axis=0)
+    u, _, vt = np.linalg.svd((points_in_a - centre_a).T @ (points_in_b - centre_b))
+    u[:, -1] *= np.sign(np.linalg.det(u @ vt))
+    rotation = u @ vt
+    return from_matrix(rotation, centre_a - rotation @ centre_b)

@@ -1,0 +1,100 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from graphslam.arrays import Floats, Ids
+from graphslam.graph import Graph
+from graphslam.tables import Landmarks, Poses
+
+if TYPE_CHECKING:
+    from graphslam.eif.covariances import Covariances
+
+
+class Termination(StrEnum):
+    """Why a solve stopped."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    DIVERGED = "diverged"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """How a solve went. `str(summary)` is a report for people."""
+
+    engine: str
+    termination: Termination
+    reason: str
+    initial_chi2: float
+    """Σ eᵀΩe at the caller's guess, completed by dead reckoning where it has none."""
+    chi2: float
+    """Σ eᵀΩe at the result, over the factors in use."""
+    costs: tuple[float, ...]
+    """The minimised cost at the start and after each iteration: chi2 with the losses applied."""
+    seconds: float
+    phase_seconds: dict[str, float]
+
+    @property
+    def iterations(self) -> int:
+        return len(self.costs) - 1
+
+    def __str__(self) -> str:
+        rows = [
+            ("Engine", self.engine),
+            ("Termination", f"{self.termination}: {self.reason}"),
+            ("Iterations", str(self.iterations)),
+            ("chi2", f"{self.initial_chi2:,.7g} -> {self.chi2:,.7g}"),
+            ("Time", f"{self.seconds:.4f} s"),
+            *((f"  {phase}", f"{spent:.4f} s") for phase, spent in self.phase_seconds.items()),
+        ]
+        return "\n".join(f"{label:<14}{text}" for label, text in rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A solved graph. Covariances are worked out when first asked for."""
+
+    graph: Graph
+    """The input with the solution as its values."""
+    initial: Graph
+    """The input with the values at which `summary.initial_chi2` was taken."""
+    summary: Summary
+    warnings: list[str]
+    rejected: Ids = field(default_factory=lambda: np.empty(0, np.uint64))
+    """Ids of the factors that a robust solve left out. They are still in `graph`."""
+
+    @property
+    def chi2(self) -> float:
+        return self.summary.chi2
+
+    @property
+    def poses(self) -> Poses:
+        return self.graph.poses
+
+    @property
+    def landmarks(self) -> Landmarks:
+        return self.graph.landmarks
+
+    def pose_covariances(self, ids: ArrayLike | None = None) -> Floats:
+        """Marginal covariances in each pose's own frame; of all poses by default."""
+        return self._covariances.of_poses(ids)
+
+    def landmark_covariances(self, ids: ArrayLike | None = None) -> Floats:
+        """Marginal covariances in the map's frame; of all landmarks by default."""
+        return self._covariances.of_landmarks(ids)
+
+    def joint_covariance(self, poses: ArrayLike = (), landmarks: ArrayLike = ()) -> Floats:
+        """One matrix over the given poses and then the given landmarks."""
+        return self._covariances.joint(poses, landmarks)
+
+    @cached_property
+    def _covariances(self) -> "Covariances":
+        from graphslam.eif.covariances import Covariances  # keeps numba out of a client's imports
+
+        return Covariances(self.graph.filter_factors(lambda t: ~np.isin(t.ids, self.rejected)))

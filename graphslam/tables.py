@@ -1,0 +1,136 @@
+"""Variables and factors as columns: one array for each field, one row for each item."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from graphslam.arrays import Floats, Ids, Ints, Mask
+from graphslam.errors import GraphError
+from graphslam.factors.kinds import Kind
+from graphslam.validation import as_ids
+
+
+class Trust(IntEnum):
+    """The user's word on a factor: the values of its `trust` column."""
+
+    DEFAULT = 0
+    """Used. A robust solve may reject it, unless it is odometry or a pose prior."""
+    KEEP = 1
+    """Used, and never rejected."""
+    MUTE = 2
+    """Stays in the graph, but no solve uses it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of equal length. They are read-only, so graphs share them freely."""
+
+    def __post_init__(self) -> None:
+        for column in self.columns().values():
+            column.flags.writeable = False
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        named = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {name: value for name, value in named if isinstance(value, np.ndarray)}
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns().values())))
+
+    def take(self, rows: Ints | Mask | slice) -> Self:
+        return replace(self, **{name: column[rows] for name, column in self.columns().items()})
+
+    @classmethod
+    def concatenate(cls, tables: Sequence[Self]) -> Self:
+        first = tables[0]
+        if len(tables) == 1:
+            return first
+        joined = {
+            name: np.concatenate([getattr(table, name) for table in tables])
+            for name in first.columns()
+        }
+        return replace(first, **joined)
+
+
+@dataclass(frozen=True, eq=False)
+class Variables(Table):
+    """Variables in order of their ids. A row of NaN in `values` means that there is no estimate."""
+
+    noun: ClassVar[str]
+    ids: Ids
+    values: Floats
+    fixed: Mask
+
+    def rows(self, ids: ArrayLike) -> Ints:
+        """Find the row of each id, in an array of the same shape."""
+        wanted = as_ids(ids, self.noun)
+        rows = np.searchsorted(self.ids, wanted)
+        found = rows < len(self.ids)
+        if len(self.ids):
+            found &= self.ids.take(rows, mode="clip") == wanted
+        if not found.all():
+            raise GraphError(f"the graph has no {self.noun} {wanted[~found].flat[0]}; check the id")
+        return rows
+
+    def at(self, ids: ArrayLike) -> Floats:
+        """Return the value of one variable, or of each of several."""
+        return self.values[self.rows(ids)]
+
+
+@dataclass(frozen=True, eq=False)
+class Poses(Variables):
+    """`values` holds map_T_robot, and `stamps` seconds or NaN.
+
+    Where robots have names, `robots` indexes `Graph.robots` and `indices` holds each robot's own
+    number for the pose. Elsewhere they are -1 and the id.
+    """
+
+    noun: ClassVar[str] = "pose"
+    stamps: Floats
+    robots: NDArray[np.int32]
+    indices: Ids
+
+
+@dataclass(frozen=True, eq=False)
+class Landmarks(Variables):
+    """`values` holds points in the map. Landmark ids are a space apart from pose ids."""
+
+    noun: ClassVar[str] = "landmark"
+
+
+@dataclass(frozen=True, eq=False)
+class Factors(Table):
+    """Factors of one kind. Their ids are unique among all kinds of a graph."""
+
+    kind: Kind
+    ids: Ids
+    variables: Ids
+    """(n, 2): a pose and then a pose or a landmark; (n, 1) for priors."""
+    measurements: Floats
+    information: Floats
+    mountings: Floats
+    """robot_T_sensor for each factor; (n, 0) for kinds that link two poses."""
+    losses: NDArray[np.uint8]
+    loss_scales: Floats
+    trust: NDArray[np.uint8]
+
+    @property
+    def pose_ids(self) -> Ids:
+        return self.variables if self.kind.links_poses else self.variables[:, :1]
+
+    @property
+    def landmark_ids(self) -> Ids:
+        return self.variables[:, 1:] if self.kind.is_sighting else self.variables[:, :0]
+
+
+@dataclass(frozen=True, eq=False)
+class Waypoints(Table):
+    """Readings between key frames. They ride on a pose, and cost the solver nothing."""
+
+    poses: Ids
+    stamps: Floats
+    offsets: Floats
+    """pose_T_waypoint."""

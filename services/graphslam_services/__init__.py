@@ -1,0 +1,1 @@
+"""Everything that runs: the server, its store and the command line."""

@@ -1,0 +1,1 @@
+"""The `graphslam` command: one module for each subcommand."""
