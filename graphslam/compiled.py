@@ -1,0 +1,76 @@
+"""How kernels are compiled and cached.
+
+numba checks a cached kernel against its own file only. After editing a helper that kernels in other
+files call, delete the `*.nbi` files; `make test` does so by itself.
+"""
+
+import logging
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+from numpy.typing import NDArray
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Fused multiply-adds are allowed; anything that would hide a NaN or reorder a sum is not.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "no_cfunc_wrapper": True}
+
+
+def kernel(function: F) -> F:
+    """Compile on first use, keep the machine code on disk, and run without the GIL.
+
+    A kernel allocates nothing: its caller passes the work space. That spares it reference
+    counting, and halves the time to compile.
+    """
+    compiled = numba.njit(nogil=True, _nrt=False, **_OPTIONS)(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
+        numba.config.CACHE_DIR = _scratch_folder().name
+        compiled.enable_caching()
+    return cast(F, compiled)
+
+
+def helper(function: F) -> F:
+    """Compile a function that only kernels call, into them."""
+    options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return cast(F, numba.njit(**options)(function))
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a contiguous, read-only view: numba compiles anew for each layout and access mode."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+@cache
+def _scratch_folder() -> "tempfile.TemporaryDirectory[str]":
+    logging.getLogger("graphslam").warning(
+        "No cache folder is writable, so every run compiles. Set NUMBA_CACHE_DIR to one that is."
+    )
+    return tempfile.TemporaryDirectory(prefix="graphslam-")
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once. numba sends this event only when its cache misses."""
+
+    shown = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.shown and compiling.data["dispatcher"].__module__.startswith("graphslam"):
+            self.shown = True
+            logging.getLogger("graphslam").warning(
+                "Compiling once for this machine; later runs start at once."
+            )
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

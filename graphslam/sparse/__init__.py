@@ -1,0 +1,1 @@
+"""Symmetric block-sparse matrices: ordering, Cholesky factorisation and selected inverse."""

@@ -1,0 +1,120 @@
+"""The dense arithmetic on small blocks that all sparse kernels are built from.
+
+A size that the compiler must know is passed as a `Size`: a tuple of that length. numba then makes
+one version of a kernel for each block size, with its loops unrolled.
+"""
+
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+Size: TypeAlias = tuple[int, ...]
+Pointer: TypeAlias = Any
+
+SET, ADD, SUBTRACT = 0, 1, -1
+_DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_FUSED = ("contract", "nsz")
+
+
+def size(length: int) -> Size:
+    return (0,) * length
+
+
+@intrinsic
+def at(_: Any, source: Any, offset: Any) -> Any:
+    """Point `offset` elements into a contiguous array, or past a pointer.
+
+    Indexing a pointer skips the test for negative indices that numba makes on arrays.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        base = values[0]
+        if isinstance(source, types.Array):
+            base = context.make_array(source)(context, builder, base).data
+        return builder.gep(base, [context.cast(builder, values[1], offset, types.int64)])
+
+    if isinstance(source, types.Array) and source.layout != "C":
+        return None
+    return types.CPointer(source.dtype)(source, offset), generate
+
+
+@intrinsic
+def load(_: Any, source: Any, length: Any) -> Any:
+    """Read `length` numbers at a pointer into a tuple, which lives in registers."""
+    numbers = types.UniTuple(types.float64, len(length))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        items = [builder.load(builder.gep(values[0], [_INDEX(k)])) for k in range(len(length))]
+        return context.make_tuple(builder, numbers, items)
+
+    return numbers(source, length), generate
+
+
+@intrinsic
+def dot(_: Any, source: Any, numbers: Any) -> Any:
+    """The scalar product of the numbers at a pointer with a tuple."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total = _DOUBLE(0)
+        for k, number in enumerate(cgutils.unpack_tuple(builder, values[1])):
+            other = builder.load(builder.gep(values[0], [_INDEX(k)]))
+            total = builder.fadd(total, builder.fmul(number, other, flags=_FUSED), flags=_FUSED)
+        return total
+
+    return types.float64(source, numbers), generate
+
+
+@intrinsic(prefer_literal=True)
+def product(
+    _: Any, out: Any, mode: Any, a: Any, b: Any, rows: Any, columns: Any, depth: Any, count: Any
+) -> Any:
+    """Set `out` to, add to it or subtract from it Σₖ aₖ·bₖᵀ, over `count` · `depth` terms.
+
+    `a` holds vectors of `rows` numbers, one after the other, and `b` vectors of `columns` numbers.
+    `out` is column-major, and may be `a`. The whole result stays in vector registers: on 6×6
+    blocks that rivals BLAS, and needs neither a call nor a copy. `count` is at least 1.
+    """
+    if not isinstance(mode, types.IntegerLiteral):
+        return None
+    height, width, steps = len(rows), len(columns), len(depth)
+    vector = ir.VectorType(_DOUBLE, height)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def element(base: Any, offset: int) -> Any:
+            return builder.gep(base, [_INDEX(offset)])
+
+        def column(base: Any, index: int) -> Any:
+            return builder.bitcast(element(base, index * height), vector.as_pointer())
+
+        def broadcast(address: Any) -> Any:
+            one = builder.insert_element(vector(ir.Undefined), builder.load(address), _LANE(0))
+            return builder.shuffle_vector(one, one, ir.VectorType(_LANE, height)(None))
+
+        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(width)]
+        with cgutils.for_range(
+            builder, context.cast(builder, values[7], count, types.intp)
+        ) as loop:
+            left = builder.gep(values[2], [builder.mul(loop.index, _INDEX(steps * height))])
+            right = builder.gep(values[3], [builder.mul(loop.index, _INDEX(steps * width))])
+            # Few columns cannot hide a multiply-add's latency, so each round sums on its own.
+            apart = height * width <= 9
+            partial = [vector(None) if apart else builder.load(total) for total in sums]
+            for k in range(steps):
+                a_k = builder.load(column(left, k), align=8)
+                for c in range(width):
+                    term = builder.fmul(a_k, broadcast(element(right, k * width + c)), flags=_FUSED)
+                    partial[c] = builder.fadd(partial[c], term, flags=_FUSED)
+            for total, part in zip(sums, partial, strict=True):
+                builder.store(builder.fadd(builder.load(total), part) if apart else part, total)
+        for c, total in enumerate(sums):
+            target, value = column(values[0], c), builder.load(total)
+            if mode.literal_value != SET:
+                combine = builder.fadd if mode.literal_value == ADD else builder.fsub
+                value = combine(builder.load(target, align=8), value, flags=_FUSED)
+            builder.store(value, target, align=8)
+        return context.get_dummy_value()
+
+    return types.void(out, mode, a, b, rows, columns, depth, count), generate

@@ -1,0 +1,197 @@
+"""Left-looking supernodal Cholesky factorisation of a block matrix, and solves with it."""
+
+import math
+
+import numpy as np
+
+from graphslam.arrays import Floats, Ints, Mask
+from graphslam.compiled import helper, kernel
+from graphslam.sparse.blocks import SET, SUBTRACT, Pointer, Size, at, dot, load, product, size
+from graphslam.sparse.matrix import BlockMatrix
+from graphslam.sparse.structure import Structure
+
+# A vanishing pivot is replaced by this one, which holds its coordinate at zero in every solve.
+PINNING_PIVOT = 1e120
+_ONE = size(1)
+
+
+class Cholesky:
+    """L with L·Lᵀ = A, for matrices of one structure. Its memory is reused from one to the next.
+
+    Blocks are column-major, and a diagonal block is stored as its inverse. Factorising never fails:
+    a coordinate whose pivot vanishes is held at zero, and marked in `pinned`.
+    """
+
+    def __init__(self, structure: Structure, block_size: int) -> None:
+        self.structure = structure
+        self.block_size = size(block_size)
+        self.blocks = np.empty((structure.block_count, block_size, block_size))
+        self.pinned = np.zeros((len(structure.order), block_size), bool)
+
+    def factorize(self, matrix: BlockMatrix, vanishing: float = 1e-15) -> "Cholesky":
+        """A pivot vanishes if it is at most this share of the matrix's diagonal entry."""
+        _factorize(
+            self.structure,
+            matrix.diagonal,
+            matrix.edges,
+            matrix.couplings,
+            self.blocks,
+            self.pinned,
+            vanishing,
+            np.empty(len(self.pinned), np.int64),
+            self.block_size,
+        )
+        return self
+
+    def solve(self, vector: Floats) -> Floats:
+        """Return A⁻¹·vector, for a vector with one row for each node."""
+        work = vector.take(self.structure.order, axis=0)
+        _substitute(self.structure, self.blocks, work, self.block_size)
+        return work.take(self.structure.columns, axis=0)
+
+    def null_vector(self) -> Floats:
+        """Return a vector that A maps to zero, and that moves every node which any such one does."""
+        weights = np.random.default_rng(0).uniform(1, 2, self.pinned.shape)
+        return self.solve(self.pinned * weights * PINNING_PIVOT)
+
+
+@helper
+def panel_shape(structure: Structure, panel: int) -> tuple[Pointer, int, int]:
+    """Return a panel's rows, their count, and its count of columns."""
+    top, lefts = at(structure.row_starts, panel), at(structure.column_starts, panel)
+    return at(structure.rows, top[0]), top[1] - top[0], lefts[1] - lefts[0]
+
+
+@helper
+def _load(
+    structure: Structure,
+    panel: int,
+    matrix: tuple[Floats, Ints, Floats],
+    values: Pointer,
+    places: Pointer,
+    block: Size,
+) -> None:
+    """Copy the matrix into a panel. `places` gets the offset of each row of the panel."""
+    diagonal, edges, couplings = matrix
+    b, area = len(block), len(block) ** 2
+    rows, height, width = panel_shape(structure, panel)
+    for k in range(height * width * area):
+        values[k] = 0.0
+    for i in range(height):
+        places[rows[i]] = (i * width - rows[0]) * area
+    for j in range(width):
+        source = at(diagonal, structure.order[rows[j]] * area)
+        target = at(values, (j * width + j) * area)
+        for k in range(area):
+            target[k] = source[k]
+    for entry in range(structure.edge_starts[panel], structure.edge_starts[panel + 1]):
+        edge = at(structure.edges, entry)[0]
+        ends, columns = at(edges, 2 * edge), at(structure.columns, 0)
+        first, second = columns[ends[0]], columns[ends[1]]
+        source = at(couplings, edge * area)
+        target = at(values, places[max(first, second)] + min(first, second) * area)
+        if first < second:
+            for k in range(area):
+                target[k] += source[k]
+        else:
+            for c in range(b):
+                for r in range(b):
+                    target[c * b + r] += source[r * b + c]
+
+
+@helper
+def _invert_root(
+    values: Pointer, original: Pointer, pinned: Mask, vanishing: float, block: Size
+) -> None:
+    """Replace a symmetric block by the inverse of its lower Cholesky factor."""
+    b = len(block)
+    for c in range(b):
+        pivot = values[c * b + c]
+        pinned[c] = not pivot > vanishing * original[c * b + c]
+        scale = 1 / math.sqrt(PINNING_PIVOT if pinned[c] else pivot)
+        values[c * b + c] = scale
+        for r in range(c + 1, b):
+            values[c * b + r] *= scale
+            values[r * b + c] = 0.0
+        for k in range(c + 1, b):
+            for r in range(k, b):
+                values[k * b + r] -= values[c * b + r] * values[c * b + k]
+    for c in range(b):
+        for r in range(c + 1, b):
+            total = 0.0
+            for k in range(c, r):
+                total -= values[k * b + r] * values[c * b + k]
+            values[c * b + r] = total * values[r * b + r]
+
+
+@kernel
+def _factorize(
+    structure: Structure,
+    diagonal: Floats,
+    edges: Ints,
+    couplings: Floats,
+    blocks: Floats,
+    pinned: Mask,
+    vanishing: float,
+    work: Ints,
+    block: Size,
+) -> None:
+    area, places = len(block) ** 2, at(work, 0)
+    for panel in range(len(structure.row_starts) - 1):
+        values = at(blocks, structure.block_starts[panel] * area)
+        _load(structure, panel, (diagonal, edges, couplings), values, places, block)
+
+        for update in range(structure.update_starts[panel], structure.update_starts[panel + 1]):
+            entry = at(structure.updates, 3 * update)
+            earlier, first, end = entry[0], entry[1], entry[2]
+            rows, height, width = panel_shape(structure, earlier)
+            source = at(blocks, at(structure.block_starts, earlier)[0] * area)
+            for i in range(first, height):
+                target, left = at(values, places[rows[i]]), at(source, i * width * area)
+                for j in range(first, min(end, i + 1)):
+                    out, right = at(target, rows[j] * area), at(source, j * width * area)
+                    product(out, SUBTRACT, left, right, block, block, block, width)
+
+        rows, height, width = panel_shape(structure, panel)
+        for i in range(height):
+            left = at(values, i * width * area)
+            for j in range(min(width, i + 1)):
+                out, right = at(left, j * area), at(values, j * width * area)
+                if j > 0:
+                    product(out, SUBTRACT, left, right, block, block, block, j)
+                if j < i:
+                    product(out, SET, out, at(right, j * area), block, block, block, 1)
+                else:
+                    node = structure.order[rows[j]]
+                    original = at(diagonal, node * area)
+                    _invert_root(out, original, pinned[node], vanishing, block)
+
+
+@kernel
+def _substitute(structure: Structure, blocks: Floats, x: Floats, block: Size) -> None:
+    """Solve with L and then with Lᵀ, in place and in elimination order."""
+    b, area = len(block), len(block) ** 2
+    panel_count = len(structure.row_starts) - 1
+    for panel in range(panel_count):
+        rows, height, width = panel_shape(structure, panel)
+        values, own = at(blocks, structure.block_starts[panel] * area), at(x, rows[0] * b)
+        for i in range(height):
+            out, row = at(x, rows[i] * b), at(values, i * width * area)
+            if i > 0:
+                product(out, SUBTRACT, row, own, block, _ONE, block, min(i, width))
+            if i < width:
+                product(out, SET, at(row, i * area), out, block, _ONE, block, 1)
+
+    for panel in range(panel_count - 1, -1, -1):
+        rows, height, width = panel_shape(structure, panel)
+        values, own = at(blocks, structure.block_starts[panel] * area), at(x, rows[0] * b)
+        for i in range(height - 1, -1, -1):
+            known, row = at(x, rows[i] * b), at(values, i * width * area)
+            if i < width:
+                partial = load(known, block)
+                for c in range(b):
+                    known[c] = dot(at(row, i * area + c * b), partial)
+            solved = load(known, block)
+            for j in range(min(i, width)):
+                for c in range(b):
+                    own[j * b + c] -= dot(at(row, j * area + c * b), solved)

@@ -1,0 +1,213 @@
+"""Symbolic analysis: where the Cholesky factor has blocks, and in what order they are worked out.
+
+It depends on the pattern alone, so one analysis serves every iteration and every block size.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from graphslam.arrays import Ints, Mask
+from graphslam.compiled import kernel
+from graphslam.sparse.adjacency import group_by, neighbours
+from graphslam.sparse.ordering import elimination_order
+
+# A wider run of columns is cut up, so that the rows in use stay in the processor's cache.
+WIDEST_PANEL = 24
+
+
+class Structure(NamedTuple):
+    """The factor's columns, grouped into panels (supernodes) whose columns share their rows.
+
+    Rows and columns count in elimination order. A panel stores its blocks row after row, beginning
+    with the rows of its own columns. Each `…_starts` array has one more entry than there are panels.
+    """
+
+    order: Ints
+    """The node of each column."""
+    columns: Ints
+    """The column of each node."""
+    panels: Ints
+    """The panel of each column."""
+    column_starts: Ints
+    row_starts: Ints
+    rows: Ints
+    block_starts: Ints
+    edge_starts: Ints
+    edges: Ints
+    """The matrix's edges that fall into each panel."""
+    update_starts: Ints
+    updates: Ints
+    """For each panel, rows of (earlier panel, first, end): those of its rows that are our columns."""
+
+    @property
+    def block_count(self) -> int:
+        return int(self.block_starts[-1])
+
+    @property
+    def block_products(self) -> int:
+        """How many products of two blocks a factorisation takes."""
+        heights, widths = np.diff(self.row_starts), np.diff(self.column_starts)
+        below = heights - widths
+        within = widths * (widths + 1) * (3 * below + widths + 2) // 6
+        return int((widths * below * (below + 1) // 2 + within).sum())
+
+
+def analyse(edges: Ints, last: Mask) -> Structure:
+    """Analyse a pattern of `len(last)` nodes. Those marked `last` are eliminated after the rest."""
+    count = len(last)
+    starts, adjacent = neighbours(count, edges)
+    order = elimination_order(starts, adjacent, last)
+    columns, parents, heights, work = np.empty((4, count), np.int64)
+    columns[order] = np.arange(count)
+    _elimination_tree(starts, adjacent, order, columns, parents, heights, work)
+
+    # In postorder each subtree is a run of columns, and a chain of columns can form one panel.
+    moved = np.empty(count + 1, np.int64)
+    _postorder(parents, moved, work)
+    moved[count] = count
+    former = np.empty(count, np.int64)
+    former[moved[:count]] = np.arange(count)
+    order, columns = order[former], moved[columns]
+    parents, heights = moved[parents[former]], heights[former]
+
+    panels, column_starts = np.empty(count, np.int64), np.empty(count + 1, np.int64)
+    panel_count = _form_panels(parents, heights, panels, column_starts)
+    column_starts = column_starts[: panel_count + 1]
+    widths, ends = np.diff(column_starts), column_starts[1:] - 1
+    panel_heights = heights[ends] + widths - 1
+    row_starts, block_starts = _offsets(panel_heights), _offsets(panel_heights * widths)
+
+    rows = np.empty(row_starts[-1], np.int64)
+    updates, update_starts = np.empty((len(rows), 3), np.int64), np.zeros_like(row_starts)
+    panel_parents = np.append(panels, panel_count)[parents[ends]]
+    structure = Structure(
+        order,
+        columns,
+        panels,
+        column_starts,
+        row_starts,
+        rows,
+        block_starts,
+        *group_by(panels[np.minimum(columns[edges[:, 0]], columns[edges[:, 1]])], panel_count),
+        update_starts,
+        updates,
+    )
+    _list_rows(structure, starts, adjacent, panel_parents, row_starts.copy())
+    _list_updates(structure, np.zeros(panel_count + 1, np.int64))
+    return structure
+
+
+def _offsets(lengths: Ints) -> Ints:
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+@kernel
+def _elimination_tree(
+    starts: Ints,
+    adjacent: Ints,
+    order: Ints,
+    columns: Ints,
+    parents: Ints,
+    heights: Ints,
+    reached_by: Ints,
+) -> None:
+    """Find each column's parent (the count of columns for a root) and its number of blocks.
+
+    Row r of the factor is what lies on the paths from the matrix's entries in that row up to r.
+    """
+    count = len(order)
+    for row in range(count):
+        parents[row], heights[row], reached_by[row] = count, 1, row
+        for k in range(starts[order[row]], starts[order[row] + 1]):
+            column = columns[adjacent[k]]
+            while column < row and reached_by[column] != row:
+                reached_by[column] = row
+                heights[column] += 1
+                parents[column] = min(parents[column], row)
+                column = parents[column]
+
+
+@kernel
+def _postorder(parents: Ints, moved: Ints, sizes: Ints) -> None:
+    """Give each column its place in a postorder that keeps siblings in their order."""
+    count = len(parents)
+    for column in range(count):
+        sizes[column] = 1
+    for column in range(count):
+        if parents[column] < count:
+            sizes[parents[column]] += sizes[column]
+    # Going down, `sizes` of a placed column becomes the end of the room left for its children.
+    roots_end = count
+    for column in range(count - 1, -1, -1):
+        parent = parents[column]
+        if parent == count:
+            moved[column] = roots_end - 1
+            roots_end -= sizes[column]
+        else:
+            moved[column] = sizes[parent] - 1
+            sizes[parent] -= sizes[column]
+        sizes[column] = moved[column]
+
+
+@kernel
+def _form_panels(parents: Ints, heights: Ints, panels: Ints, column_starts: Ints) -> int:
+    """Join a column to the panel before it where that adds few blocks of zeros."""
+    count, width, zeros = 0, 0, 0
+    for column in range(len(parents)):
+        joins = 0 < width < WIDEST_PANEL and parents[column - 1] == column
+        if joins:
+            zeros += width * (heights[column] + 1 - heights[column - 1])
+            joins = 16 * zeros <= width * heights[column]
+        if not joins:
+            column_starts[count] = column
+            count, width, zeros = count + 1, 0, 0
+        width += 1
+        panels[column] = count - 1
+    column_starts[count] = len(parents)
+    return count
+
+
+@kernel
+def _list_rows(
+    structure: Structure, starts: Ints, adjacent: Ints, parents: Ints, cursors: Ints
+) -> None:
+    """Fill `rows`, by the same walk as `_elimination_tree` but from panel to panel."""
+    rows = structure.rows
+    for row in range(len(structure.order)):
+        node, own = structure.order[row], structure.panels[row]
+        rows[cursors[own]] = row
+        cursors[own] += 1
+        for k in range(starts[node], starts[node + 1]):
+            panel = structure.panels[structure.columns[adjacent[k]]]
+            while panel < own and rows[cursors[panel] - 1] != row:
+                rows[cursors[panel]] = row
+                cursors[panel] += 1
+                panel = parents[panel]
+
+
+@kernel
+def _list_updates(structure: Structure, cursors: Ints) -> None:
+    """Fill `update_starts` in a first pass, and `updates` in a second."""
+    starts, count = structure.update_starts, len(cursors) - 1
+    for filling in range(2):
+        for panel in range(count):
+            top = structure.row_starts[panel]
+            height = structure.row_starts[panel + 1] - top
+            first = structure.column_starts[panel + 1] - structure.column_starts[panel]
+            while first < height:
+                target, end = structure.panels[structure.rows[top + first]], first + 1
+                while end < height and structure.panels[structure.rows[top + end]] == target:
+                    end += 1
+                if filling:
+                    entry = structure.updates[starts[target] + cursors[target]]
+                    entry[0], entry[1], entry[2] = panel, first, end
+                    cursors[target] += 1
+                else:
+                    starts[target + 1] += 1
+                first = end
+        if not filling:
+            for panel in range(count):
+                starts[panel + 1] += starts[panel]
