@@ -70,7 +70,16 @@ def between(map_T_a: Floats, map_T_b: Floats) -> Floats:
 
 
 def rotation_matrix(pose: Floats) -> Floats:
-    return np.stack([rotate(pose, axis) for axis in np.eye(dimension_of(pose))], axis=-1)
+    if dimension_of(pose) == 2:
+        cos, sin = np.cos(pose[..., 2]), np.sin(pose[..., 2])
+        return np.stack([cos, -sin, sin, cos], axis=-1).reshape(*pose.shape[:-1], 2, 2)
+    x, y, z, w = (np.sqrt(2) * pose[..., k] for k in range(3, 7))
+    entries = [
+        *(1 - y * y - z * z, x * y - z * w, x * z + y * w),
+        *(x * y + z * w, 1 - x * x - z * z, y * z - x * w),
+        *(x * z - y * w, y * z + x * w, 1 - x * x - y * y),
+    ]
+    return np.stack(entries, axis=-1).reshape(*pose.shape[:-1], 3, 3)
 
 
 def from_matrix(rotation: Floats, origin: Floats) -> Floats:
@@ -108,3 +117,26 @@ def align(points_in_a: Floats, points_in_b: Floats) -> Floats:
     u[:, -1] *= np.sign(np.linalg.det(u @ vt))
     rotation = u @ vt
     return from_matrix(rotation, centre_a - rotation @ centre_b)
+
+
+def point_motion(point: Floats) -> Floats:
+    """How a point that is fixed in a frame moves with the frame: ∂(Exp(δ)·point)/∂δ at δ = 0."""
+    dimension = point.shape[-1]
+    if dimension == 2:
+        turning = np.stack([-point[..., 1], point[..., 0]], axis=-1)[..., None]
+    else:
+        turning = np.cross(point[..., None, :], -np.eye(3)).swapaxes(-1, -2)
+    sliding = np.broadcast_to(np.eye(dimension), (*point.shape, dimension))
+    return np.concatenate([sliding, turning], axis=-1)
+
+
+def adjoint(a_T_b: Floats) -> Floats:
+    """The matrix that takes a small motion from frame b into frame a."""
+    dimension = dimension_of(a_T_b)
+    rotation, size = rotation_matrix(a_T_b), TANGENT_SIZE[dimension]
+    matrix = np.zeros((*a_T_b.shape[:-1], size, size))
+    matrix[..., :dimension, :dimension] = rotation
+    matrix[..., dimension:, dimension:] = rotation if dimension == 3 else 1
+    turning = point_motion(-position(a_T_b))[..., dimension:]
+    matrix[..., :dimension, dimension:] = turning @ matrix[..., dimension:, dimension:]
+    return matrix

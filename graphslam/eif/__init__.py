@@ -1,0 +1,28 @@
+"""EIF SLAM: the posterior as a sparse information matrix Ω and an information vector ξ.
+
+form = eif.construct(eif.initialize(graph))
+graph = eif.solve(eif.reduce(form, landmarks=graph.landmarks.ids))
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from graphslam.eif.steps import (
+        InformationForm,
+        chi2,
+        construct,
+        dead_reckon,
+        initialize,
+        reduce,
+        solve,
+    )
+
+__all__ = ["InformationForm", "chi2", "construct", "dead_reckon", "initialize", "reduce", "solve"]
+
+
+def __getattr__(name: str) -> Any:
+    """Load the steps on first use: they need scipy.sparse, which a plain solve does not."""
+    if name in __all__:
+        return getattr(import_module("graphslam.eif.steps"), name)
+    raise AttributeError(f"module 'graphslam.eif' has no attribute {name!r}")

@@ -1,0 +1,105 @@
+"""Sum linearised factors into the information form: Ω += JᵀWJ and ξ −= JᵀWe."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graphslam.arrays import Floats, Ints, Mask
+from graphslam.compiled import helper, kernel
+from graphslam.factors.losses import CAUCHY, HUBER
+from graphslam.sparse.blocks import ADD, SET, SUBTRACT, Size, at, product, size
+
+_ONE = size(1)
+
+
+@helper
+def _apply_loss(chi2: float, loss: int, scale: float) -> tuple[float, float]:
+    """Return ρ(chi2) and its slope, which is the factor's weight."""
+    if loss == HUBER and chi2 > scale * scale:
+        return scale * (2 * math.sqrt(chi2) - scale), scale / math.sqrt(chi2)
+    if loss == CAUCHY:
+        return scale * scale * math.log1p(chi2 / scale**2), 1 / (1 + chi2 / scale**2)
+    return chi2, 1.0
+
+
+@kernel
+def weigh(
+    errors: Floats,
+    information: Floats,
+    losses: NDArray[np.uint8],
+    scales: Floats,
+    chi2: Floats,
+    weights: Floats,
+    residual: Size,
+) -> float:
+    """Write each factor's eᵀΩe and weight, and return the sum of their losses."""
+    r, cost = len(residual), 0.0
+    for f in range(len(errors)):
+        error, matrix, total = at(errors, f * r), at(information, f * r * r), 0.0
+        for i in range(r):
+            row = 0.0
+            for j in range(r):
+                row += matrix[i * r + j] * error[j]
+            total += row * error[i]
+        chi2[f] = 0.0 if total < 0 else total  # rounding in a singular matrix
+        loss, weights[f] = _apply_loss(chi2[f], losses[f], scales[f])
+        cost += loss
+    return cost
+
+
+@kernel
+def accumulate(
+    nodes: Ints,
+    errors: Floats,
+    jacobians: Floats,
+    information: Floats,
+    weights: Floats,
+    diagonal: Floats,
+    couplings: Floats,
+    xi: Floats,
+    scratch: Floats,
+    residual: Size,
+    block: Size,
+) -> None:
+    """Add to `diagonal` and `xi`. A factor on two nodes also sets its own row of `couplings`."""
+    r, b, arity = len(residual), len(block), nodes.shape[1]
+    weighted = at(scratch, 0)
+    for f in range(len(nodes)):
+        for end in range(arity):
+            node, jacobian = at(nodes, f * arity)[end], at(jacobians, (f * arity + end) * r * b)
+            product(
+                weighted, SET, jacobian, at(information, f * r * r), block, residual, residual, 1
+            )
+            if weights[f] != 1:
+                for k in range(r * b):
+                    weighted[k] *= weights[f]
+            product(at(diagonal, node * b * b), ADD, weighted, jacobian, block, block, residual, 1)
+            product(
+                at(xi, node * b), SUBTRACT, weighted, at(errors, f * r), block, _ONE, residual, 1
+            )
+            if end == 1:
+                first = at(jacobian, -r * b)
+                product(at(couplings, f * b * b), SET, weighted, first, block, block, residual, 1)
+
+
+@kernel
+def hold(
+    held: Mask, touched: Ints, edges: Ints, diagonal: Floats, couplings: Floats, xi: Floats
+) -> None:
+    """Cut held coordinates out of the system: each keeps a 1 on the diagonal and nothing else.
+
+    `touched` lists the edges whose couplings may be non-zero in a held coordinate.
+    """
+    b = held.shape[1]
+    for node in range(len(held)):
+        for c in range(b):
+            if held[node, c]:
+                for k in range(b):
+                    diagonal[node, c, k] = diagonal[node, k, c] = 0.0
+                diagonal[node, c, c], xi[node, c] = 1.0, 0.0
+    for edge in touched:
+        for r in range(b):
+            for c in range(b):
+                if held[edges[edge, 0], r] or held[edges[edge, 1], c]:
+                    couplings[edge, r, c] = 0.0

@@ -1,0 +1,49 @@
+"""The default engine, from graph to result."""
+
+from graphslam.eif.descent import descend
+from graphslam.eif.gauge import Gauge
+from graphslam.eif.initialization import first_estimate
+from graphslam.eif.problem import Problem
+from graphslam.eif.reckoning import complete
+from graphslam.graph import Graph
+from graphslam.options import Options
+from graphslam.result import Result, Summary, Termination
+from graphslam.stopwatch import Stopwatch
+
+
+def optimize(graph: Graph, options: Options) -> Result:
+    watch = Stopwatch()
+    problem = Problem.of(graph)
+    guess = complete(problem)
+    guess_cost, guess_chi2 = problem.evaluate(guess)
+    gauge = Gauge.of(problem)
+    watch.lap("prepare")
+    _ = gauge.structure
+    watch.lap("order")
+    start = first_estimate(gauge, guess) if options.initialize else guess
+    examined = gauge.examined(start)
+    watch.lap("initialize")
+
+    best = descend(examined, start, options, watch)
+    # A cheaper guess may be the better start, or merely a local minimum: both are followed.
+    if options.initialize and not guess_cost >= best.costs[0] * (1 - options.tolerance):
+        other = descend(examined, guess, options, watch)
+        if not best.costs[-1] <= other.costs[-1] * (1 + options.tolerance):
+            best = other
+
+    warnings = [*graph.warnings, *examined.warnings(graph)]
+    if best.termination is not Termination.CONVERGED:
+        warnings.append(f"the solve did not converge: {best.reason}")
+    solved, initial = problem.apply(best.state, graph), problem.apply(guess, graph)
+    watch.lap("prepare")
+    summary = Summary(
+        engine="eif",
+        termination=best.termination,
+        reason=best.reason,
+        initial_chi2=guess_chi2,
+        chi2=best.chi2,
+        costs=best.costs,
+        seconds=sum(watch.phases.values()),
+        phase_seconds=watch.phases,
+    )
+    return Result(solved, initial, summary, warnings)

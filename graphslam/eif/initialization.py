@@ -1,0 +1,99 @@
+"""A start near the global minimum, from the measurements alone."""
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats, Ints, Mask
+from graphslam.eif.chordal import chordal_poses
+from graphslam.eif.gauge import Gauge
+from graphslam.eif.growth import grow, position_targets
+from graphslam.eif.landmarks import place_landmarks, whole_sightings
+from graphslam.eif.problem import Problem
+from graphslam.eif.reckoning import chain_poses
+from graphslam.factors.kinds import Kind
+from graphslam.sparse.adjacency import components
+from graphslam.sparse.structure import analyse
+
+
+def first_estimate(gauge: Gauge, guess: Floats) -> Floats:
+    """Shape each body (poses that relative poses tie together), and then place the bodies."""
+    problem, count = gauge.problem, gauge.problem.pose_count
+    bodies = components(count, problem.pose_edges)
+    roots = bodies == np.arange(count)
+    state = guess.copy()
+    if len(problem.pose_edges) + roots.sum() == count:  # no loops
+        shape = chain_poses(problem, np.full_like(guess[:count], np.nan))
+    elif problem.node_count == count:
+        shape = chordal_poses(problem, roots, gauge.structure)
+    else:
+        shape = chordal_poses(problem, roots, analyse(problem.pose_edges, roots))
+    state[:count] = geometry.compose(guess[bodies], shape)
+
+    has_priors = any(term.kind.is_prior for term in problem.terms)
+    if has_priors or problem.node_count > count or problem.fixed.any():
+        _place_bodies(problem, state, bodies)
+    state[problem.fixed] = guess[problem.fixed]
+    return _with_anchors_kept(gauge, state, guess)
+
+
+def _place_bodies(problem: Problem, state: Floats, bodies: Ints) -> None:
+    """Straighten each body, and move it onto its priors and the landmarks placed before it."""
+    count, d = problem.pose_count, problem.dimension
+    state[:] = place_landmarks(problem, state)[0]
+    placed = problem.fixed.copy()
+    tied = np.unique(bodies[position_targets(problem)[0]])
+    for root in [*tied, *np.setdiff1d(bodies, tied)]:
+        keep = np.zeros(problem.node_count, bool)
+        keep[:count] = bodies == root
+        for term in problem.terms:
+            if term.kind.is_sighting:
+                keep[term.nodes[keep[term.nodes[:, 0]], 1]] = True
+        body, local = problem.restricted(keep), state[keep]
+        poses = local[: body.pose_count]
+        poses[:] = geometry.compose(_correction(body, local, placed[keep]), poses)
+        local = grow(body, local)
+        fresh = ~placed[keep]
+        if placed[count:][keep[count:]].any() and not body.fixed.any() and root not in tied:
+            shared = np.flatnonzero(~fresh)
+            if len(shared) >= d:
+                _move(body, local, geometry.align(state[keep][shared, :d], local[shared, :d]))
+        state[keep] = np.where(fresh[:, None], local, state[keep])
+        placed |= keep
+
+
+def _correction(body: Problem, state: Floats, placed: Mask) -> Floats:
+    """The rigid motion that fits a body to what is known of it in the map."""
+    d = body.dimension
+    for node in np.flatnonzero(body.fixed[: body.pose_count])[:1]:
+        return geometry.compose(body.guess[node], geometry.inverse(state[node]))
+    for term in body.terms:
+        if term.kind is Kind.POSE_PRIOR and np.linalg.eigvalsh(term.information[0])[0] > 0:
+            sensor = geometry.compose(state[term.nodes[0, 0]], term.mountings[0])
+            return geometry.compose(term.measurements[0], geometry.inverse(sensor))
+    poses, points, targets = position_targets(body)
+    pairs, seen = whole_sightings(body)
+    known = placed[pairs[:, 1]]
+    poses, points = np.append(poses, pairs[known, 0]), np.vstack([points, seen[known]])
+    targets = np.vstack([targets, state[pairs[known, 1], :d]])
+    if not len(poses):
+        return geometry.identity(d)
+    return geometry.align(targets, geometry.transform(state[poses], points))
+
+
+def _move(problem: Problem, state: Floats, motion: Floats, nodes: Mask | None = None) -> None:
+    rows = np.arange(len(state)) if nodes is None else np.flatnonzero(nodes)
+    poses, landmarks = rows[rows < problem.pose_count], rows[rows >= problem.pose_count]
+    d = problem.dimension
+    state[poses] = geometry.compose(motion, state[poses])
+    state[landmarks, :d] = geometry.transform(motion, state[landmarks, :d])
+
+
+def _with_anchors_kept(gauge: Gauge, state: Floats, guess: Floats) -> Floats:
+    """Move each free part as a whole, so that its anchor is where the caller put it."""
+    problem = gauge.problem
+    for anchor in gauge.anchors:
+        if gauge.held[anchor].all() and not np.array_equal(state[anchor], guess[anchor]):
+            motion = geometry.compose(guess[anchor], geometry.inverse(state[anchor]))
+            _move(problem, state, motion, problem.parts == anchor)
+            state[anchor] = guess[anchor]
+    return state

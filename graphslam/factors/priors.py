@@ -1,0 +1,40 @@
+"""Measurements of a sensor's pose, or of its position alone, in the map."""
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats, Ints
+from graphslam.compiled import frozen
+from graphslam.factors import relative_pose
+
+
+def linearize_pose(
+    state: Floats,
+    nodes: Ints,
+    measurements: Floats,
+    mountings: Floats,
+    errors: Floats,
+    jacobians: Floats,
+) -> None:
+    """e = v(Z⁻¹·X·S): a relative pose, measured from the map's origin to the sensor."""
+    count = len(nodes)
+    origin = geometry.identity(geometry.dimension_of(state))
+    ends = np.vstack([geometry.compose(state[nodes[:, 0]], mountings), origin])
+    pairs = frozen(np.column_stack([np.full(count, count), np.arange(count)]))
+    both = np.empty((count, 2, *jacobians.shape[2:]))
+    relative_pose.linearize(ends, pairs, measurements, mountings, errors, both)
+    jacobians[:, 0] = both[:, 1] @ geometry.adjoint(geometry.inverse(mountings))
+
+
+def linearize_position(
+    state: Floats,
+    nodes: Ints,
+    measurements: Floats,
+    mountings: Floats,
+    errors: Floats,
+    jacobians: Floats,
+) -> None:
+    """e = position(X·S) − z."""
+    poses, lever = state[nodes[:, 0]], geometry.position(mountings)
+    errors[:] = geometry.transform(poses, lever) - measurements
+    jacobians[:, 0] = geometry.rotation_matrix(poses) @ geometry.point_motion(lever)
