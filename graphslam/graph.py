@@ -180,19 +180,21 @@ class Graph(FactorBuilder):
         twin._factors = {table.kind: table for table in tables if len(table)}
         return twin
 
-    def path(self) -> tuple[Floats, Floats]:
-        """Return stamps and map_T_robot along the way, in order of pose id.
+    def path(self) -> tuple[Ids, Floats, Floats]:
+        """Return pose ids, stamps and map_T_robot along the way.
 
-        A pose that carries waypoints gives those in its place, so a log's path has exactly its
-        readings. A stamp is NaN where a pose has none.
+        A graph with waypoints gives those, each with the id of the pose that carries it, so a log's
+        path has exactly its readings. A robot that has no waypoints gives its poses.
         """
         poses, waypoints = self.poses, self.waypoints
         carriers = poses.rows(waypoints.poses)
-        bare = np.setdiff1d(np.arange(len(poses)), carriers)
-        order = np.argsort(np.concatenate([bare, carriers]), kind="stable")
+        bare = np.flatnonzero(~np.isin(poses.robots, poses.robots[carriers]))
+        rows = np.concatenate([bare, carriers])
+        order = np.argsort(rows, kind="stable")
         riders = geometry.compose(poses.values[carriers], waypoints.offsets)
         stamps = np.concatenate([poses.stamps[bare], waypoints.stamps])
-        return stamps[order], np.concatenate([poses.values[bare], riders])[order]
+        values = np.concatenate([poses.values[bare], riders])
+        return poses.ids[rows[order]], stamps[order], values[order]
 
     def describe_pose(self, row: int) -> str:
         """Name a row of `poses` as the user knows it."""

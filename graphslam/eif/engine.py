@@ -1,6 +1,9 @@
 """The default engine, from graph to result."""
 
-from graphslam.eif.descent import descend
+from collections.abc import Callable
+
+from graphslam.arrays import Floats
+from graphslam.eif.descent import Descent, descend
 from graphslam.eif.gauge import Gauge
 from graphslam.eif.initialization import first_estimate
 from graphslam.eif.problem import Problem
@@ -12,6 +15,16 @@ from graphslam.stopwatch import Stopwatch
 
 
 def optimize(graph: Graph, options: Options) -> Result:
+    return run("eif", descend, graph, options)
+
+
+def run(
+    engine: str,
+    descend: Callable[[Gauge, Floats, Options, Stopwatch], Descent],
+    graph: Graph,
+    options: Options,
+) -> Result:
+    """Anchor, start and report alike, whichever solver takes the steps."""
     watch = Stopwatch()
     problem = Problem.of(graph)
     guess = complete(problem)
@@ -37,7 +50,7 @@ def optimize(graph: Graph, options: Options) -> Result:
     solved, initial = problem.apply(best.state, graph), problem.apply(guess, graph)
     watch.lap("prepare")
     summary = Summary(
-        engine="eif",
+        engine=engine,
         termination=best.termination,
         reason=best.reason,
         initial_chi2=guess_chi2,

@@ -38,6 +38,9 @@ class Term(Table):
     def chunks(self) -> list["Term"]:
         return [self.take(slice(start, start + CHUNK)) for start in range(0, len(self), CHUNK)]
 
+    def with_nodes(self, nodes: Ints) -> "Term":
+        return replace(self, nodes=nodes)
+
     def linearize(self, state: Floats) -> tuple[Floats, Floats]:
         return linearize(self.kind, state, self.nodes, self.measurements, self.mountings)
 
@@ -132,7 +135,7 @@ class Problem:
         for term in self.terms:
             inside = term.take(keep[term.nodes[:, 0]] & keep[term.nodes[:, -1]])
             if len(inside):
-                terms.append(replace(inside, nodes=renumbered[inside.nodes]))
+                terms.append(inside.with_nodes(renumbered[inside.nodes]))
         return Problem(
             int(keep[: self.pose_count].sum()), self.guess[keep], self.fixed[keep], terms
         )

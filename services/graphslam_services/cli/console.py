@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -13,6 +14,9 @@ if TYPE_CHECKING:
     from graphslam.result import Result
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+Outputs = Annotated[
+    list[Path], typer.Option("--output", "-o", help="A .g2o, .tum, .csv or .png file; may repeat.")
+]
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -26,10 +30,16 @@ def report(fields: Mapping[str, Any], text: str, as_json: bool) -> None:
     print(json.dumps(_finite(fields)) if as_json else text)
 
 
-def result_fields(result: "Result") -> dict[str, Any]:
-    """The JSON fields of every command that solves."""
-    summary = result.summary
-    return {
+def deliver(result: "Result", outputs: Iterable[Path], as_json: bool) -> None:
+    """Write a result to each output and report it. One that diverged is not written."""
+    from graphslam import GraphslamError, Termination, write
+
+    summary, warnings = result.summary, [*result.warnings]
+    if summary.termination is Termination.DIVERGED:
+        raise GraphslamError(f"the solve diverged: {summary.reason}; nothing was written")
+    for output in outputs:
+        warnings += write(result, output)
+    fields = {
         "chi2": summary.chi2,
         "initial_chi2": summary.initial_chi2,
         "iterations": summary.iterations,
@@ -41,8 +51,11 @@ def result_fields(result: "Result") -> dict[str, Any]:
         "landmarks": len(result.landmarks),
         "factors": result.graph.factor_count,
         "rejected": len(result.rejected),
-        "warnings": result.warnings,
+        "warnings": warnings,
     }
+    counts = ", ".join(f"{fields[name]:,} {name}" for name in ("poses", "landmarks", "factors"))
+    written = [f"{'Wrote':<14}{output}" for output in outputs]
+    report(fields, "\n".join([f"{'Graph':<14}{counts}", str(summary), *written]), as_json)
 
 
 @contextmanager

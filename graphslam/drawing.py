@@ -1,0 +1,77 @@
+"""A before-and-after picture of a result."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d.art3d import Line3DCollection
+
+from graphslam import geometry
+from graphslam.arrays import Floats
+from graphslam.factors.kinds import Kind
+from graphslam.formats.text import replacing
+from graphslam.graph import Graph
+from graphslam.result import Result
+
+PATH, CLOSURE, LANDMARK = "#1f5fa8", "#e69f00", "#1a7f45"
+CONFIDENCE_95 = 5.991  # of χ² with two degrees of freedom
+POSE_ELLIPSES = 40
+
+
+def draw(result: Result, path: Path) -> None:
+    """Save a PNG. Planar maps get 95% ellipses on their landmarks and on some of their poses."""
+    figure = Figure(figsize=(14, 7), layout="constrained")
+    spatial, summary = result.graph.dimension == 3, result.summary
+    before, after = figure.subplots(1, 2, subplot_kw={"projection": "3d"} if spatial else {})
+    _draw_graph(before, result.initial, f"Before: chi2 {summary.initial_chi2:,.2f}")
+    _draw_graph(after, result.graph, f"After: chi2 {summary.chi2:,.2f}")
+    if not spatial:
+        poses = result.poses.take(slice(None, None, max(1, len(result.poses) // POSE_ELLIPSES)))
+        turns = geometry.rotation_matrix(poses.values)
+        with np.errstate(invalid="ignore"):  # an undetermined pose has infinite variance
+            spreads = turns @ result.pose_covariances(poses.ids)[:, :2, :2] @ turns.mT
+        _draw_ellipses(after, poses.values[:, :2], spreads, PATH)
+        _draw_ellipses(after, result.landmarks.values, result.landmark_covariances(), LANDMARK)
+        after.plot([], [], "o", markerfacecolor="none", color="gray", label="95% ellipses")
+    after.legend(loc="upper right")
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=110)
+
+
+def _draw_graph(axes: Any, graph: Graph, title: str) -> None:
+    positions = geometry.position(graph.poses.values)
+    axes.plot(*positions.T, ".", markersize=0.6, color=PATH)
+    for kind, label, color, width in (
+        (Kind.RELATIVE_POSE, "closures", CLOSURE, 0.4),
+        (Kind.ODOMETRY, "path", PATH, 0.8),
+    ):
+        if kind in graph.factors:
+            segments = positions[graph.poses.rows(graph.factors[kind].variables)]
+            collection = LineCollection if graph.dimension == 2 else Line3DCollection
+            axes.add_collection(
+                collection(list(segments), colors=color, linewidths=width, label=label)
+            )
+    if len(graph.landmarks):
+        axes.plot(*graph.landmarks.values.T, ".", markersize=4, color=LANDMARK, label="landmarks")
+    axes.set(title=title, xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal", adjustable="datalim")
+
+
+def _draw_ellipses(axes: Any, centres: Floats, covariances: Floats, color: str) -> None:
+    finite = np.isfinite(covariances).all(axis=(1, 2))
+    variances, directions = np.linalg.eigh(covariances[finite])
+    diameters = 2 * np.sqrt(CONFIDENCE_95 * variances.clip(0))
+    ellipses = EllipseCollection(
+        diameters[:, 0],
+        diameters[:, 1],
+        np.degrees(np.arctan2(directions[:, 1, 0], directions[:, 0, 0])),
+        units="xy",
+        offsets=centres[finite],
+        offset_transform=axes.transData,
+        facecolors="none",
+        edgecolors=color,
+        linewidths=0.6,
+    )
+    axes.add_collection(ellipses, autolim=False)

@@ -1,0 +1,112 @@
+"""Our factors and values as GTSAM's.
+
+Relative poses, pose priors, and planar ranges and bearings become GTSAM's own factors. Whatever it
+has no equal of becomes a custom factor that calls our residual.
+"""
+
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats
+from graphslam.eif.problem import Problem, Term
+from graphslam.factors.kinds import Kind
+from graphslam.factors.losses import CAUCHY, HUBER
+
+# Our tangent coordinates in GTSAM's order, which puts rotation first in 3D.
+TANGENT_ORDER = {2: [0, 1, 2], 3: [3, 4, 5, 0, 1, 2]}
+
+
+def to_value(problem: Problem, node: int, row: Floats) -> Any:
+    return _to_pose(row) if node < problem.pose_count else row[: problem.dimension].copy()
+
+
+def to_values(problem: Problem, state: Floats) -> Any:
+    """Keys are the problem's node numbers."""
+    values = gtsam.Values()
+    for node, row in enumerate(state):
+        values.insert(node, to_value(problem, node, row))
+    return values
+
+
+def from_values(problem: Problem, values: Any, nodes: list[int]) -> Floats:
+    d = problem.dimension
+    state = np.tile(geometry.identity(d), (len(nodes), 1))
+    for row, node in zip(state, nodes, strict=True):
+        if node >= problem.pose_count:
+            row[:d] = values.atVector(node)
+        elif d == 2:
+            pose = values.atPose2(node)
+            row[:] = pose.x(), pose.y(), pose.theta()
+        else:
+            pose = values.atPose3(node)
+            row[:] = *pose.translation(), *pose.rotation().toQuaternion().coeffs()
+    return state
+
+
+def to_factors(problem: Problem) -> Any:
+    factors = gtsam.NonlinearFactorGraph()
+    for term in problem.terms:
+        information = term.information
+        if term.kind.measures_pose:
+            order = TANGENT_ORDER[problem.dimension]
+            information = information[:, order][:, :, order]
+        elif term.kind is Kind.RANGE_BEARING and problem.dimension == 2:
+            information = information[:, ::-1, ::-1]
+        # An eigenvalue square root exists for singular matrices too, unlike GTSAM's Cholesky.
+        values, vectors = np.linalg.eigh(information)
+        roots = np.linalg.qr(np.sqrt(values.clip(0))[:, :, None] * vectors.mT, mode="r")
+        for f, root in enumerate(roots):
+            noise = gtsam.noiseModel.Gaussian.SqrtInformation(root, False)
+            estimators = gtsam.noiseModel.mEstimator
+            if loss := {HUBER: estimators.Huber, CAUCHY: estimators.Cauchy}.get(
+                int(term.losses[f])
+            ):
+                noise = gtsam.noiseModel.Robust.Create(loss.Create(term.loss_scales[f]), noise)
+            factors.add(_native(problem, term, f, noise) or _custom(problem, term, f, noise))
+    return factors
+
+
+def _to_pose(row: Floats) -> Any:
+    if len(row) == 3:
+        return gtsam.Pose2(*row)
+    return gtsam.Pose3(gtsam.Rot3.Quaternion(row[6], *row[3:6]), row[:3].copy())
+
+
+def _native(problem: Problem, term: Term, f: int, noise: Any) -> Any:
+    d, kind, z, keys = problem.dimension, term.kind, term.measurements[f], term.nodes[f].tolist()
+    if kind.links_poses:
+        return getattr(gtsam, f"BetweenFactorPose{d}")(*keys, _to_pose(z), noise)
+    if (term.mountings[f] != geometry.identity(d)).any():
+        return None
+    if kind is Kind.POSE_PRIOR:
+        return getattr(gtsam, f"PriorFactorPose{d}")(*keys, _to_pose(z), noise)
+    if kind is Kind.RANGE:
+        return getattr(gtsam, f"RangeFactor{d}D")(*keys, z[0], noise)
+    if d == 2 and kind is Kind.BEARING:
+        return gtsam.BearingFactor2D(*keys, gtsam.Rot2(z[0]), noise)
+    if d == 2 and kind is Kind.RANGE_BEARING:
+        return gtsam.BearingRangeFactor2D(*keys, gtsam.Rot2(z[1]), z[0], noise)
+    return None
+
+
+def _custom(problem: Problem, term: Term, f: int, noise: Any) -> Any:
+    d, keys = problem.dimension, term.nodes[f].tolist()
+    one = term.take(slice(f, f + 1)).with_nodes(np.arange(len(keys))[None].copy())
+    rows = list(range(term.kind.residual_size(d)))
+    if term.kind.measures_pose:
+        rows = TANGENT_ORDER[d]
+    elif term.kind is Kind.RANGE_BEARING and d == 2:
+        rows.reverse()
+
+    def residual(_: Any, values: Any, jacobians: list[Floats] | None) -> Floats:
+        errors, slopes = one.linearize(from_values(problem, values, keys))
+        if jacobians is not None:
+            for end, key in enumerate(keys):
+                columns = TANGENT_ORDER[d] if key < problem.pose_count else list(range(d))
+                jacobians[end] = np.asfortranarray(slopes[0, end][rows][:, columns])
+        return errors[0, rows]
+
+    return gtsam.CustomFactor(noise, keys, residual)

@@ -1,0 +1,61 @@
+"""CSV files whose columns are found by their names."""
+
+import csv
+import re
+from pathlib import Path
+
+from graphslam.arrays import Floats
+from graphslam.errors import FormatError
+from graphslam.formats.text import parse_numbers, read_text
+
+
+class CsvTable:
+    """The header is the first line that names the column `key`; a title may stand above it."""
+
+    def __init__(self, path: Path, key: str) -> None:
+        self.path = path
+        text = read_text(path).split("\n")
+        naming = re.compile(rf"(^|[,;\t|])[\s\"]*{key}[\s\"]*([,;\t|]|$)", re.IGNORECASE)
+        top = next((k for k, line in enumerate(text) if naming.search(line)), None)
+        if top is None:
+            raise FormatError(f"{path}:1: no header names the column {key}; add a header line")
+        delimiter = max(",;\t|", key=text[top].count)
+        reader = csv.reader(text[top:], delimiter=delimiter, skipinitialspace=True)
+        self.lines: list[int] = []
+        self._rows: list[list[str]] = []
+        try:
+            self._names = [name.strip().lower() for name in next(reader)]
+            for row in reader:
+                if "".join(row).strip() and not row[0].startswith("#"):
+                    self._add(row, top + reader.line_num)
+        except csv.Error as error:
+            raise FormatError(
+                f"{path}:{top + reader.line_num}: {error}; correct the line"
+            ) from None
+        if not self._rows:
+            raise FormatError(f"{path}: there are no rows below the header; add the readings")
+
+    def _add(self, row: list[str], line: int) -> None:
+        size = len(self._names)
+        if "".join(row[size:]).strip():
+            raise FormatError(
+                f"{self.path}:{line}: {len(row)} fields under {size} names; correct the line"
+            )
+        self._rows.append(row + [""] * (size - len(row)))
+        self.lines.append(line)
+
+    def has(self, *names: str) -> bool:
+        return all(name in self._names for name in names)
+
+    def fields(self, name: str) -> list[str]:
+        if self._names.count(name) != 1:
+            raise FormatError(
+                f"{self.path}: needs one column {name}, and has {', '.join(self._names)}; "
+                "correct the header"
+            )
+        column = self._names.index(name)
+        return [row[column].strip() for row in self._rows]
+
+    def numbers(self, *names: str) -> Floats:
+        rows = list(zip(*map(self.fields, names), strict=True))
+        return parse_numbers(rows, self.path, self.lines)

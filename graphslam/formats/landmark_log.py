@@ -1,0 +1,115 @@
+"""A folder with odometry.csv, observations.csv and robot.toml, as a graph of key frames."""
+
+from pathlib import Path
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats, Ids, Ints
+from graphslam.errors import FormatError
+from graphslam.factors.losses import Cauchy
+from graphslam.formats.csv_table import CsvTable
+from graphslam.formats.robot_settings import RobotSettings, read_settings
+from graphslam.formats.text import blaming, parse_ids
+from graphslam.graph import Graph
+from graphslam.validation import refuse
+
+KEY_FRAME_PERIOD_S = 0.5  # besides one at each sighting
+LEAST_VARIANCE = 1e-8  # of a step, so that standing still is stiff but not infinitely so
+
+
+def read(folder: Path) -> Graph:
+    graph = Graph(2)
+    settings = read_settings(folder / "robot.toml", graph.warnings)
+    sightings = CsvTable(folder / "observations.csv", "time_s")
+    seen_at, polar, landmarks = _read_sightings(sightings)
+    stamps, times, track = _read_odometry(CsvTable(folder / "odometry.csv", "time_s"), seen_at)
+
+    outside = (seen_at < stamps[0]) | (seen_at > stamps[-1])
+    if outside.any():
+        note = (
+            f"{sightings.path}:{sightings.lines[outside.argmax()]}: {outside.sum()} sightings lie "
+            f"outside the odometry's time span, {stamps[0]:.3f} to {stamps[-1]:.3f} s"
+        )
+        if outside.mean() > 0.5:
+            raise FormatError(f"{note}; give both files one clock, in seconds")
+        graph.warnings.append(f"{note}, and are left out")
+    inside = ~outside
+
+    periodic = np.unique((times - times[0]) // KEY_FRAME_PERIOD_S, return_index=True)[1]
+    keys = np.union1d(np.append(periodic, len(times) - 1), np.searchsorted(times, seen_at[inside]))
+    ids = np.arange(len(keys))
+    graph.add_poses(ids, stamps=times[keys])
+    graph.add_poses(0, track[0])
+    graph.add_odometry(
+        ids[:-1],
+        ids[1:],
+        geometry.between(track[keys[:-1]], track[keys[1:]]),
+        information=np.linalg.inv(_step_covariances(times, track, keys, settings)),
+    )
+    with blaming(sightings.path, np.array(sightings.lines)[inside]):
+        graph.add_range_bearing(
+            np.searchsorted(times[keys], seen_at[inside]),
+            landmarks[inside],
+            polar[inside],
+            sigmas=settings.sighting_sigmas,
+            mounting=settings.mounting,
+            loss=Cauchy(),  # real sensors misread now and then
+        )
+    carriers = np.searchsorted(times[keys], stamps, side="right") - 1
+    offsets = geometry.between(track[keys[carriers]], track[np.searchsorted(times, stamps)])
+    graph.add_waypoints(carriers, stamps, offsets)
+    return graph
+
+
+def _read_sightings(table: CsvTable) -> tuple[Floats, Floats, Ids]:
+    numbers = table.numbers("time_s", "range_m", "bearing_rad")
+    names = table.fields("landmark") if table.has("landmark") else [""] * len(numbers)
+    with blaming(table.path, table.lines):
+        refuse(
+            np.array(names) == "",
+            "the sighting has no identity; give each an integer in the column `landmark`",
+        )
+        refuse(
+            np.abs(numbers[:, 2]) > 2 * np.pi + 0.1,
+            "bearing {} is more than a full turn, so probably in degrees; convert it to radians",
+            numbers[:, 2],
+        )
+    return numbers[:, 0], numbers[:, 1:], parse_ids(names, table.path, table.lines)
+
+
+def _read_odometry(table: CsvTable, extra_times: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the readings' stamps, those and the extra times in order, and the pose at each."""
+    integrated = table.has("x_m", "y_m", "theta_rad")
+    if not integrated and not table.has("speed_mps", "turn_rate_radps"):
+        raise FormatError(
+            f"{table.path}: needs the columns x_m,y_m,theta_rad or speed_mps,turn_rate_radps"
+        )
+    names = ("x_m", "y_m", "theta_rad") if integrated else ("speed_mps", "turn_rate_radps")
+    numbers = table.numbers("time_s", *names)
+    stamps, readings = numbers[:, 0], numbers[:, 1:]
+    with blaming(table.path, table.lines):
+        backwards = np.diff(stamps, prepend=stamps[0]) < 0
+        refuse(backwards, "time {} is before the row above; sort the rows by time", stamps)
+    times = np.union1d(stamps, extra_times.clip(stamps[0], stamps[-1]))
+    if integrated:
+        columns = readings[:, 0], readings[:, 1], np.unwrap(readings[:, 2])
+        return stamps, times, np.column_stack([np.interp(times, stamps, c) for c in columns])
+
+    held = readings[np.searchsorted(stamps, times[:-1], side="right") - 1]
+    arcs, turns = (held * np.diff(times)[:, None]).T
+    chords, headings = arcs * np.sinc(turns / (2 * np.pi)), np.cumsum(turns) - turns / 2
+    moves = np.column_stack([chords * np.cos(headings), chords * np.sin(headings), turns])
+    return stamps, times, np.vstack([np.zeros(3), np.cumsum(moves, axis=0)])
+
+
+def _step_covariances(times: Floats, track: Floats, keys: Ints, settings: RobotSettings) -> Floats:
+    """Carry the noise of each small move to the next key frame, and add it up there."""
+    distances = np.linalg.norm(np.diff(track[:, :2], axis=0), axis=1)
+    variances = np.outer(distances, np.square(settings.sigma_per_sqrt_m))
+    variances += np.outer(np.diff(times), np.square(settings.sigma_per_sqrt_s))
+    ahead = np.searchsorted(keys, np.arange(1, len(times)))
+    carried = geometry.adjoint(geometry.between(track[keys[ahead]], track[1:]))
+    covariances = np.tile(LEAST_VARIANCE * np.eye(3), (len(keys) - 1, 1, 1))
+    np.add.at(covariances, ahead - 1, (carried * variances[:, None]) @ carried.mT)
+    return covariances

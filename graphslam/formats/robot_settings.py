@@ -1,0 +1,72 @@
+"""A landmark log's robot.toml."""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from graphslam.errors import FormatError
+from graphslam.formats.text import read_text
+
+_POSITIVE = ["range_sigma_m", "bearing_sigma_rad", "max_range_m", "field_of_view_rad"]
+_MOUNTING = ["x_m", "y_m", "theta_rad"]
+_KEYS = {"sensor": _POSITIVE + _MOUNTING, "odometry": ["sigma_per_sqrt_m", "sigma_per_sqrt_s"]}
+
+
+@dataclass(frozen=True)
+class RobotSettings:
+    sighting_sigmas: list[float]
+    mounting: list[float]
+    sigma_per_sqrt_m: list[float]
+    sigma_per_sqrt_s: list[float]
+
+
+def read_settings(path: Path, warnings: list[str]) -> RobotSettings:
+    """Read the file, if there is one. What noise had to be assumed is added to `warnings`."""
+    try:
+        sections = tomllib.loads(read_text(path)) if path.exists() else {}
+    except tomllib.TOMLDecodeError as error:
+        raise FormatError(f"{path}: {error}; correct the TOML") from None
+    given: dict[str, Any] = {}
+    for section, entries in sections.items():
+        if section not in _KEYS or not isinstance(entries, dict):
+            raise FormatError(f"{path}: unknown section {section!r}; use [sensor] and [odometry]")
+        for key, value in entries.items():
+            _check(path, section, key, value)
+        given |= entries
+
+    assumed: dict[str, Any] = {"range_sigma_m": 0.2, "bearing_sigma_rad": 0.02}
+    if not sections.get("odometry"):
+        assumed |= {
+            "sigma_per_sqrt_m": [0.05, 0.05, 0.03],
+            "sigma_per_sqrt_s": [0.005, 0.005, 0.01],
+        }
+    if missing := [f"{key} = {value}" for key, value in assumed.items() if key not in given]:
+        warnings.append(f"{path}: assumed {', '.join(missing)}; state your robot's noise there")
+    values = assumed | given
+    return RobotSettings(
+        [values["range_sigma_m"], values["bearing_sigma_rad"]],
+        [values.get(key, 0.0) for key in _MOUNTING],
+        values.get("sigma_per_sqrt_m", [0.0] * 3),
+        values.get("sigma_per_sqrt_s", [0.0] * 3),
+    )
+
+
+def _check(path: Path, section: str, key: str, value: Any) -> None:
+    def number(item: Any) -> bool:
+        return type(item) in (int, float) and abs(item) < 1e9
+
+    if key not in _KEYS[section]:
+        raise FormatError(
+            f"{path}: unknown key {key!r}; [{section}] takes {', '.join(_KEYS[section])}"
+        )
+    if section == "odometry":
+        fine = (
+            isinstance(value, list) and len(value) == 3 and all(number(v) and v >= 0 for v in value)
+        )
+        wanted = "three numbers of 0 or more: forward, left and heading"
+    else:
+        fine = number(value) and (key in _MOUNTING or value > 1e-9)
+        wanted = "a number" if key in _MOUNTING else "a number above 0"
+    if not fine:
+        raise FormatError(f"{path}: {key} is {value!r}; it must be {wanted}")

@@ -1,0 +1,37 @@
+"""Paths and maps as tables: TUM and CSV."""
+
+from pathlib import Path
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.formats.text import write_lines
+from graphslam.result import Result
+
+_POSE_COLUMNS = {2: "x_m,y_m,theta_rad", 3: "x_m,y_m,z_m,qx,qy,qz,qw"}
+_POINT_COLUMNS = {2: "x_m,y_m", 3: "x_m,y_m,z_m"}
+
+
+def write_tum(result: Result, path: Path) -> list[str]:
+    ids, stamps, poses = result.graph.path()
+    times = [
+        f"{pose}.000000" if np.isnan(stamp) else f"{stamp:.6f}"
+        for pose, stamp in zip(ids.tolist(), stamps.tolist(), strict=True)
+    ]
+    rows = zip(times, geometry.to_3d(poses).tolist(), strict=True)
+    write_lines(path, [" ".join([time, *map(repr, pose)]) for time, pose in rows])
+    return []
+
+
+def write_csv(result: Result, path: Path) -> list[str]:
+    """Write the poses, and any landmarks to `NAME.landmarks.csv` beside them."""
+    poses, landmarks, d = result.poses, result.landmarks, result.graph.dimension
+    times = ["" if np.isnan(stamp) else f"{stamp:.6f}" for stamp in poses.stamps.tolist()]
+    rows = zip(poses.ids.tolist(), times, poses.values.tolist(), strict=True)
+    lines = [",".join(map(str, [pose, time, *values])) for pose, time, values in rows]
+    write_lines(path, [f"pose,time_s,{_POSE_COLUMNS[d]}", *lines])
+    if len(landmarks):
+        points = zip(landmarks.ids.tolist(), landmarks.values.tolist(), strict=True)
+        lines = [",".join(map(str, [landmark, *values])) for landmark, values in points]
+        write_lines(path.with_suffix(".landmarks.csv"), [f"landmark,{_POINT_COLUMNS[d]}", *lines])
+    return []
