@@ -147,7 +147,7 @@ class Graph(FactorBuilder):
         self.warnings += other.warnings
 
     def set_trust(self, factor_ids: ArrayLike, trust: Trust) -> None:
-        """Force factors in or out of every solve, or leave them to it again."""
+        """Mute factors, or use them again."""
         ids = as_ids(factor_ids, "factor").reshape(-1)
         refuse(~self._has_factors(ids), "the graph has no factor {}; check the id", ids)
         code = np.uint8(Trust(trust))

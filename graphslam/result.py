@@ -1,14 +1,13 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from graphslam.arrays import Floats, Ids
+from graphslam.arrays import Floats
 from graphslam.graph import Graph
 from graphslam.tables import Landmarks, Poses
 
@@ -66,8 +65,6 @@ class Result:
     """The input with the values at which `summary.initial_chi2` was taken."""
     summary: Summary
     warnings: list[str]
-    rejected: Ids = field(default_factory=lambda: np.empty(0, np.uint64))
-    """Ids of the factors that a robust solve left out. They are still in `graph`."""
 
     @property
     def chi2(self) -> float:
@@ -97,4 +94,4 @@ class Result:
     def _covariances(self) -> "Covariances":
         from graphslam.eif.covariances import Covariances  # keeps numba out of a client's imports
 
-        return Covariances(self.graph.filter_factors(lambda t: ~np.isin(t.ids, self.rejected)))
+        return Covariances(self.graph)

@@ -18,10 +18,8 @@ class Trust(IntEnum):
     """The user's word on a factor: the values of its `trust` column."""
 
     DEFAULT = 0
-    """Used. A robust solve may reject it, unless it is odometry or a pose prior."""
-    KEEP = 1
-    """Used, and never rejected."""
-    MUTE = 2
+    """Used."""
+    MUTE = 1
     """Stays in the graph, but no solve uses it."""
 
 

@@ -118,3 +118,11 @@ def information_from_sigmas(sigmas: ArrayLike, count: int, size: int) -> Floats:
     column = as_column(sigmas, shape, "sigmas")
     refuse(~(column > 1e-20), "sigmas {} must all be above 0; they are standard deviations", column)
     return np.eye(size) * (column**-2.0).reshape(count, 1, 1 if len(shape) == 1 else size)
+
+
+def symmetric(triangles: Floats, size: int) -> Floats:
+    """Unpack upper triangles that are written row by row."""
+    matrices = np.empty((len(triangles), size, size))
+    rows, columns = np.triu_indices(size)
+    matrices[:, rows, columns] = matrices[:, columns, rows] = triangles
+    return matrices

@@ -8,11 +8,11 @@ from graphslam.arrays import Floats
 from graphslam.errors import FormatError
 from graphslam.factors.builder import FactorOptions
 from graphslam.factors.kinds import Kind
-from graphslam.formats.records import Block, Records, odometry_among, symmetric
+from graphslam.formats.records import Block, Records, odometry_among
 from graphslam.formats.text import blaming
 from graphslam.geometry import POSE_SIZE
 from graphslam.graph import Graph
-from graphslam.validation import as_poses, refuse
+from graphslam.validation import as_poses, refuse, symmetric
 
 
 class Edge(NamedTuple):

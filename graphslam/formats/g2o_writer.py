@@ -32,7 +32,7 @@ def write_g2o(result: Result, path: Path) -> list[str]:
     offsets: list[Floats] = []
     edges: list[tuple[int, str]] = []
     for table in graph.factors.values():
-        table = table.take((table.trust != Trust.MUTE) & ~np.isin(table.ids, result.rejected))
+        table = table.take(table.trust != Trust.MUTE)
         if table.losses.any():
             notes.append(f"g2o files hold no robust loss, so {table.kind} factors lose theirs")
         if table.kind is Kind.RANGE_BEARING:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from graphslam.factors.kinds import Kind
-from graphslam.formats.records import Records, odometry_among, symmetric
+from graphslam.formats.records import Records, odometry_among
 from graphslam.formats.text import blaming
 from graphslam.graph import Graph
-from graphslam.validation import refuse
+from graphslam.validation import refuse, symmetric
 
 TAGS = ["ODOMETRY", "LANDMARK"]
 

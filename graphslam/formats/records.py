@@ -61,14 +61,6 @@ class Records:
         return ", ".join(notes[:20]) + (f" and {len(notes) - 20} more" if len(notes) > 20 else "")
 
 
-def symmetric(triangles: Floats, size: int) -> Floats:
-    """Unpack upper triangles that are written row by row."""
-    matrices = np.empty((len(triangles), size, size))
-    rows, columns = np.triu_indices(size)
-    matrices[:, rows, columns] = matrices[:, columns, rows] = triangles
-    return matrices
-
-
 def odometry_among(pairs: Ids, pose_ids: Ids) -> Mask:
     """Mark the first edge between each two poses that follow each other in the order of ids."""
     rows = np.sort(np.searchsorted(np.union1d(pose_ids, pairs), pairs), axis=1)

@@ -33,7 +33,7 @@ def read_text(path: Path) -> str:
 
 
 def parse_numbers(rows: Sequence[Sequence[str]], path: Path, lines: Sequence[int]) -> Floats:
-    """Convert rows of equal length, or name the line of the first field that is no finite number."""
+    """Convert rows of equal length, or name the line of a field that is no finite number."""
     try:
         numbers = np.array(rows, dtype=float)
     except ValueError:

@@ -50,7 +50,7 @@ class Cholesky:
         return work.take(self.structure.columns, axis=0)
 
     def null_vector(self) -> Floats:
-        """Return a vector that A maps to zero, and that moves every node which any such one does."""
+        """Return a vector that A maps to zero, and that moves all nodes that can move."""
         weights = np.random.default_rng(0).uniform(1, 2, self.pinned.shape)
         return self.solve(self.pinned * weights * PINNING_PIVOT)
 

@@ -20,7 +20,7 @@ class Structure(NamedTuple):
     """The factor's columns, grouped into panels (supernodes) whose columns share their rows.
 
     Rows and columns count in elimination order. A panel stores its blocks row after row, beginning
-    with the rows of its own columns. Each `…_starts` array has one more entry than there are panels.
+    with the rows of its own columns. A `…_starts` array has an entry for each panel, and an end.
     """
 
     order: Ints
@@ -38,7 +38,7 @@ class Structure(NamedTuple):
     """The matrix's edges that fall into each panel."""
     update_starts: Ints
     updates: Ints
-    """For each panel, rows of (earlier panel, first, end): those of its rows that are our columns."""
+    """For each panel, rows of (earlier panel, first, end): its rows that are our columns."""
 
     @property
     def block_count(self) -> int:

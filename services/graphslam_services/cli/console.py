@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from graphslam.result import Result
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+PATIENCE_S = 5  # how long a command that sends no data waits for its server
+
+MapName = Annotated[str, typer.Option("--map", help="The map's name.")]
+Server = Annotated[str, typer.Option(help="The service, as HOST:PORT.")]
 Outputs = Annotated[
     list[Path], typer.Option("--output", "-o", help="A .g2o, .tum, .csv or .png file; may repeat.")
 ]
@@ -27,12 +31,12 @@ def warn(warnings: Iterable[str]) -> None:
 def report(fields: Mapping[str, Any], text: str, as_json: bool) -> None:
     """Print a command's outcome, after any `warnings` among its fields."""
     warn(fields.get("warnings", ()))
-    print(json.dumps(_finite(fields)) if as_json else text)
+    print(json.dumps(_finite(fields)) if as_json else text, flush=True)
 
 
 def deliver(result: "Result", outputs: Iterable[Path], as_json: bool) -> None:
     """Write a result to each output and report it. One that diverged is not written."""
-    from graphslam import GraphslamError, Termination, write
+    from graphslam import GraphslamError, Termination, Trust, write
 
     summary, warnings = result.summary, [*result.warnings]
     if summary.termination is Termination.DIVERGED:
@@ -50,7 +54,9 @@ def deliver(result: "Result", outputs: Iterable[Path], as_json: bool) -> None:
         "poses": len(result.poses),
         "landmarks": len(result.landmarks),
         "factors": result.graph.factor_count,
-        "rejected": len(result.rejected),
+        "rejected": sum(
+            int((table.trust == Trust.MUTE).sum()) for table in result.graph.factors.values()
+        ),
         "warnings": warnings,
     }
     counts = ", ".join(f"{fields[name]:,} {name}" for name in ("poses", "landmarks", "factors"))

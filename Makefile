@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PROTOC = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
+	--python_out=$(1) --mypy_out=quiet:$(1) proto/graphslam/v1/*.proto && \
+	$(BIN)/python -m grpc_tools.protoc -Iproto --grpc_python_out=$(1) proto/graphslam/v1/maps.proto
+# Kernels inline these files, and numba's cache does not notice when they change.
+INLINED := graphslam/compiled.py graphslam/factors/algebra.py graphslam/sparse/blocks.py \
+	graphslam/sparse/cholesky.py
+
+.PHONY: demo test lint stubs
+
+demo: .venv/installed .venv/kernels
+	$(BIN)/graphslam demo
+
+test: .venv/installed-dev .venv/kernels
+	$(BIN)/pytest -q
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint proto
+	rm -rf build/stubs && mkdir -p build/stubs
+	$(call PROTOC,build/stubs)
+	diff -r -x __init__.py -x __pycache__ build/stubs/graphslam/v1 graphslam/v1
+
+stubs: .venv/installed-dev
+	$(call PROTOC,.)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -q -c constraints.txt -e .
+	touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -q -c constraints.txt -e '.[dev]'
+	touch $@ .venv/installed
+
+.venv/kernels: $(INLINED) | $(BIN)/python
+	find graphslam -name '*.nb[ic]' -delete
+	touch $@

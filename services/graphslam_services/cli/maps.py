@@ -1,0 +1,36 @@
+"""`graphslam maps`."""
+
+from graphslam.wire import DEFAULT_ADDRESS
+from graphslam_services.cli.console import PATIENCE_S, JsonFlag, Server, report
+
+
+def maps(server: Server = DEFAULT_ADDRESS, as_json: JsonFlag = False) -> None:
+    """List the service's maps.
+
+    Example: graphslam maps --json
+    """
+    from graphslam.client import Client
+
+    with Client(server, patience_s=PATIENCE_S) as client:
+        found = client.list_maps()
+    entries, lines = [], []
+    for info in found:
+        state = f"chi2 {info.summary.chi2:,.7g}" if info.summary else "not optimised"
+        if 0 < info.estimate_revision < info.revision:
+            state += f" at batch {info.estimate_revision} of {info.revision}"
+        size = f"{info.dimension}D, {len(info.sequences)} robots, {info.factor_count:,} factors"
+        lines.append(f"{info.name}: {size}, {state}")
+        entries.append(
+            {
+                "name": info.name,
+                "dimension": info.dimension,
+                "robots": sorted(info.sequences),
+                "factors": info.factor_count,
+                "revision": info.revision,
+                "estimate_revision": info.estimate_revision,
+                "chi2": info.summary.chi2 if info.summary else None,
+            }
+        )
+    report(
+        {"maps": entries}, "\n".join(lines) or "No maps; send one with `graphslam replay`.", as_json
+    )

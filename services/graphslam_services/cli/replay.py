@@ -1,0 +1,45 @@
+"""`graphslam replay`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from graphslam.wire import DEFAULT_ADDRESS
+from graphslam_services.cli.console import JsonFlag, MapName, Server, progress_bar, report, warn
+
+BRIEF_WAIT_S = 2
+
+
+def replay(
+    source: Annotated[
+        Path, typer.Argument(metavar="INPUT", help="A graph file or a log's folder.")
+    ],
+    name: MapName,
+    server: Server = DEFAULT_ADDRESS,
+    robot: Annotated[str, typer.Option(help="Whose data this is.")] = "robot",
+    rate: Annotated[float | None, typer.Option(help="Poses a second; else at full speed.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Send a recording to the service in time order. Run again, it sends only what is missing.
+
+    Example: graphslam replay intel.g2o --map intel
+    """
+    import graphslam
+    from graphslam.client import Client, ServiceError
+
+    graph = graphslam.read(source)
+    with Client(server, patience_s=BRIEF_WAIT_S) as client:
+        try:
+            client.create_map(name, graph.dimension, exist_ok=True)
+        except ServiceError as error:
+            if error.code != "UNAVAILABLE":
+                raise
+            warn([f"waiting a minute more: {error}"])
+    with Client(server) as client, progress_bar("Sending", len(graph.poses)) as show:
+        sent = client.replay(
+            name, graph, robot=robot, rate=rate, progress=lambda n: show(n, f"{n:,} poses")
+        )
+    counts = {"poses": len(graph.poses), "factors": graph.factor_count, "batches_sent": sent}
+    text = f"Map {name} has all {graph.factor_count:,} factors of {source}; sent {sent} batches"
+    report({"map": name, "robot": robot, **counts, "warnings": graph.warnings}, text, as_json)

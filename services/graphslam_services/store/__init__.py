@@ -1,0 +1,1 @@
+"""Maps on disk: a log of what robots sent, and the newest estimate of each map."""
