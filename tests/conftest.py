@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -5,11 +6,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=50,
+    phases=[Phase.generate],
+)
 settings.load_profile("seeded")
 
 
@@ -41,3 +49,14 @@ def cli():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def referee(data):
+    """Score files with the independent script that comes with the data."""
+
+    def score(*arguments):
+        command = [sys.executable, SHARED / "referee.py", *arguments]
+        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+    return score

@@ -111,7 +111,7 @@ class Client:
         rate: float | None = None,
         progress: Callable[[int], None] | None = None,
     ) -> int:
-        """Send a robot's whole recording, less what the map has of it. Return the batches sent.
+        """Send what the map lacks of a whole recording. Return the count of batches sent.
 
         The map is made if needed. `rate` is in poses a second; `progress` gets the poses sent.
         """
@@ -124,7 +124,7 @@ class Client:
             ours = timeline.batch(start, end, batch.sequence)
             if ours.SerializeToString() != batch.SerializeToString():
                 raise RequestError(
-                    f"map {name!r} has other data from robot {robot!r}; choose another robot or map",
+                    f"map {name!r} has other data from robot {robot!r}; use another robot or map",
                     "ALREADY_EXISTS",
                 )
             start = end
@@ -185,7 +185,7 @@ class Client:
         return values.reshape((round(len(values) ** 0.5),) * 2)
 
     def result(self, name: str) -> Result:
-        """Download the estimate with the factors that it includes, as `optimize` would return it."""
+        """Download the estimate and the factors that it includes, as one offline result."""
         while True:
             poses, landmarks, info = self.poses(name), self.landmarks(name), self.get_map(name)
             if info.summary and poses.revision == landmarks.revision == info.estimate_revision:

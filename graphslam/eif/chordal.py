@@ -57,7 +57,7 @@ def _floored(weights: Floats) -> Floats:
 
 def _sum_at(nodes: Ints, values: Floats, count: int) -> Floats:
     sums = [np.bincount(nodes, column, count) for column in values.reshape(len(nodes), -1).T]
-    return np.stack(sums, axis=1).reshape(count, *values.shape[1:])
+    return np.stack(sums, axis=1, dtype=float).reshape(count, *values.shape[1:])
 
 
 def _solve_from(

@@ -38,7 +38,7 @@ def position_targets(problem: Problem) -> tuple[Ints, Floats, Floats]:
 
 
 def grow(problem: Problem, state: Floats) -> Floats:
-    """Straighten one rigid run of poses, which `state` has in about the right frame at its start."""
+    """Straighten one body of poses, which `state` has in about the right frame."""
     count, done = problem.pose_count, 1
     blind = any(term.kind in (Kind.RANGE, Kind.BEARING) for term in problem.terms)
     solved = np.zeros(problem.node_count, bool)

@@ -160,8 +160,17 @@ class Problem:
                 errors, jacobians = chunk.linearize(state)
                 loss, squares, weights = chunk.weigh(errors)
                 assembly.accumulate(
-                    *(chunk.nodes, errors, jacobians, chunk.information, weights),
-                    *(diagonal, couplings[edge:], xi, scratch, size(errors.shape[1]), size(b)),
+                    chunk.nodes,
+                    errors,
+                    jacobians,
+                    chunk.information,
+                    weights,
+                    diagonal,
+                    couplings[edge:],
+                    xi,
+                    scratch,
+                    size(errors.shape[1]),
+                    size(b),
                 )
                 cost, chi2 = cost + loss, chi2 + float(squares.sum())
                 edge += 0 if term.kind.is_prior else len(errors)

@@ -1,1 +1,0 @@
-"""Sensor data in, constraints out: the front ends of graphslam."""

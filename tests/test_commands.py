@@ -1,0 +1,49 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_demo(cli, tmp_path):
+    report = json.loads(cli("demo", "--json", "-o", tmp_path / "out").stdout)
+    assert report["chi2"] == pytest.approx(6184.12, rel=1e-5)
+    assert (report["poses"], report["landmarks"], report["factors"]) == (6969, 151, 10608)
+    assert (tmp_path / "out" / "victoria_park.png").stat().st_size > 50_000
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("optimize missing.g2o -o out.g2o", "missing.g2o: No such file"),
+        ("optimize in.g2o -o out.xyz", "end the name in .g2o"),
+        ("optimize in.g2o -o nowhere/out.g2o", "no folder nowhere"),
+        ("optimize in.g2o -o out.g2o --engine ceres", "choose from eif, gtsam"),
+        ("serve --listen 7526", "HOST:PORT"),
+        ("serve --listen 0.0.0.0:0", "--insecure"),
+        ("serve --listen 127.0.0.1:0 --data in.g2o", "choose another --data"),
+    ],
+)
+def test_mistakes_exit_with_2_and_say_the_cure(cli, tmp_path, arguments, message):
+    (tmp_path / "in.g2o").write_text("EDGE_SE2 0 1 1 0 0 1 0 0 1 0 1")
+    done = cli(*arguments.split(), "--json", status=2, cwd=tmp_path)
+    assert message in done.stderr
+    assert message in json.loads(done.stdout)["error"]
+    assert [path.name for path in tmp_path.iterdir()] == ["in.g2o"]
+
+
+def test_the_client_imports_no_solver():
+    code = "import graphslam.client, sys; print({'numba', 'scipy', 'gtsam'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)), names)
+    assert names["result"].summary.termination == "converged"

@@ -1,0 +1,64 @@
+"""Real data sets, scored from the written files by the independent referee."""
+
+import json
+
+import pytest
+
+import graphslam
+from graphslam_services.server.child import child_server
+
+GRAPHS = [
+    "intel",
+    "intel_stiff",
+    "MIT",
+    "CSAIL",
+    "FR079",
+    "manhattan",
+    "M3500a",
+    "kitti_00",
+    "city10000",
+    "ais2klinik",
+    "dlr",
+    "parking-garage",
+    "sphere2500",
+    "torus3D",
+]
+
+
+@pytest.fixture
+def best(data):
+    return json.loads((data / "graphs" / "best_chi2.json").read_text())
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_each_graph_reaches_its_best_cost(data, best, cli, referee, tmp_path, name):
+    source, solved = data / "graphs" / f"{name}.g2o", tmp_path / "solved.g2o"
+    report = json.loads(cli("optimize", source, "-o", solved, "--json").stdout)
+    score = referee("chi2", source, solved)
+    assert score["chi2"] == pytest.approx(best[name], rel=1e-3)
+    assert report["chi2"] == pytest.approx(score["chi2"], rel=1e-6)
+    assert (report["factors"], report["warnings"]) == (score["edges"], [])
+    assert report["termination"] == "converged"
+
+
+@pytest.mark.parametrize("robot", range(1, 6))
+def test_each_mrclam_robot_follows_its_truth(data, referee, tmp_path, robot):
+    log, path = data / "landmarks" / "mrclam6" / f"robot{robot}", tmp_path / "path.tum"
+    graphslam.write(graphslam.optimize(graphslam.read(log)), path)
+    assert referee("ate", path, log.with_suffix(".truth.txt"))["rmse_m"] <= 0.15
+    readings = len((log / "odometry.csv").read_text().splitlines()) - 1
+    assert len(path.read_text().splitlines()) == readings
+
+
+@pytest.mark.parametrize("name", ["intel", "dlr", "sphere2500"])
+def test_the_service_gives_the_same_cost_after_a_kill(data, cli, referee, tmp_path, name):
+    source, solved = data / "graphs" / f"{name}.g2o", tmp_path / "solved.g2o"
+    offline = graphslam.optimize(graphslam.read(source)).chi2
+    for first_run in (True, False):
+        with child_server(tmp_path / "data") as server:
+            where = "--map", name, "--server", server.address, "--json"
+            sent = json.loads(cli("replay", source, *where).stdout)["batches_sent"]
+            assert bool(sent) == first_run
+            cli("export", *where, "--optimize", "-o", solved)
+            assert referee("chi2", source, solved)["chi2"] == pytest.approx(offline, rel=1e-7)
+            server.process.kill()

@@ -1,0 +1,65 @@
+"""Simulated graphs with known truth."""
+
+import numpy as np
+
+from graphslam import Graph, Kind, geometry
+from graphslam.eif.retraction import retract
+
+
+def random_poses(rng, dimension, count, spread=1.0):
+    origin = np.tile(geometry.identity(dimension), (count, 1))
+    steps = spread * rng.normal(size=(count, geometry.TANGENT_SIZE[dimension]))
+    return retract(origin, steps, count)
+
+
+def random_information(rng, count, size, sigma):
+    mixing = np.eye(size) + 0.2 * rng.normal(size=(count, size, size))
+    return mixing.mT @ mixing / sigma**2
+
+
+def measure(kind, sensors, others):
+    """What a perfect sensor would report."""
+    if kind.links_poses:
+        return geometry.between(sensors, others)
+    if kind.is_prior:
+        return sensors if kind is Kind.POSE_PRIOR else geometry.position(sensors)
+    point = geometry.transform(geometry.inverse(sensors), others)
+    polar = [np.linalg.norm(point, axis=1), np.arctan2(point[:, 1], point[:, 0])]
+    if point.shape[1] == 3:
+        polar.append(np.arcsin(point[:, 2] / polar[0]))
+    polar = np.column_stack(polar)
+    return {Kind.POINT: point, Kind.RANGE: polar[:, :1], Kind.BEARING: polar[:, 1:]}.get(
+        kind, polar
+    )
+
+
+def world(rng, dimension, kinds, *, count=30, sigma=0.01, mounted=True, loss=None):
+    """Return a graph with odometry and the given kinds but no guess, its poses and its landmarks."""
+    poses = [geometry.identity(dimension)]
+    for step in random_poses(rng, dimension, count - 1, 0.4):
+        step[0] += 1
+        poses.append(geometry.compose(poses[-1], step))
+    poses = np.array(poses)
+    landmarks = geometry.position(poses).mean(axis=0) + 8 * rng.normal(size=(6, dimension))
+    graph, every = Graph(dimension), np.arange(count)
+    for kind in [Kind.ODOMETRY, *kinds]:
+        first, second, others, options = every[::3], None, None, {}
+        if kind.links_poses:
+            first = every[:-1] if kind is Kind.ODOMETRY else every[:-7:2]
+            second = first + (1 if kind is Kind.ODOMETRY else 7)
+            others = poses[second]
+        elif kind.is_sighting:
+            first, second = np.repeat(every, 6), np.tile(np.arange(6), count)
+            others = landmarks[second]
+        sensors = poses[first]
+        if mounted and not kind.links_poses:
+            options["mounting"] = random_poses(rng, dimension, 1, 0.3)[0]
+            sensors = geometry.compose(sensors, options["mounting"])
+        exact = measure(kind, sensors, others)
+        if kind.measures_pose:
+            noisy = geometry.compose(exact, random_poses(rng, dimension, len(first), sigma))
+        else:
+            noisy = exact + sigma * rng.normal(size=exact.shape)
+        information = random_information(rng, len(first), kind.residual_size(dimension), sigma)
+        graph.add_factors(kind, first, second, noisy, information=information, loss=loss, **options)
+    return graph, poses, landmarks
