@@ -34,7 +34,7 @@ def measure(kind, sensors, others):
 
 
 def world(rng, dimension, kinds, *, count=30, sigma=0.01, mounted=True, loss=None):
-    """Return a graph with odometry and the given kinds but no guess, its poses and its landmarks."""
+    """Return a graph of odometry and the given kinds, and its true poses and landmarks."""
     poses = [geometry.identity(dimension)]
     for step in random_poses(rng, dimension, count - 1, 0.4):
         step[0] += 1

@@ -28,12 +28,12 @@ class MapInfo:
     name: str
     dimension: int
     revision: int
-    """The count of stored batches."""
+    """Grows by one with each change to the map."""
     factor_count: int
     sequences: dict[str, int]
     """Each robot's last stored batch."""
     estimate_revision: int
-    """How many batches the estimate includes; 0 if there is none."""
+    """The revision that the estimate is of; 0 if there is none."""
     summary: Summary | None
     warnings: list[str]
 

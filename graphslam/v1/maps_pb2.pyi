@@ -77,7 +77,7 @@ class Map(_message.Message):
     dimension: _builtins.int
     """2 or 3."""
     revision: _builtins.int
-    """The count of stored batches. Output only."""
+    """Grows by one with each change to the map, such as a stored batch. Output only."""
     factor_count: _builtins.int
     """The count of stored factors. Output only."""
     @_builtins.property
@@ -166,7 +166,7 @@ class Estimate(_message.Message):
     POSE_COUNT_FIELD_NUMBER: _builtins.int
     LANDMARK_COUNT_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
-    """The map's revision that it includes: so many batches, in order of arrival."""
+    """The revision of the map that it is of."""
     engine: _builtins.str
     """"eif" or "gtsam"."""
     termination: Global___Termination.ValueType
