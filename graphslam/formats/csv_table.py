@@ -26,7 +26,7 @@ class CsvTable:
         try:
             self._names = [name.strip().lower() for name in next(reader)]
             for row in reader:
-                if "".join(row).strip() and not row[0].startswith("#"):
+                if "".join(row).strip() and not _is_comment(row):
                     self._add(row, top + reader.line_num)
         except csv.Error as error:
             raise FormatError(
@@ -59,3 +59,8 @@ class CsvTable:
     def numbers(self, *names: str) -> Floats:
         rows = list(zip(*map(self.fields, names), strict=True))
         return parse_numbers(rows, self.path, self.lines)
+
+
+def _is_comment(row: list[str]) -> bool:
+    """A spreadsheet's #N/A or #DIV/0! in the first column is a bad value, not a comment."""
+    return row[0].startswith("# ") or (row[0].startswith("#") and len(row) == 1)

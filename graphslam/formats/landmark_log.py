@@ -75,6 +75,7 @@ def _read_sightings(table: CsvTable) -> tuple[Floats, Floats, Ids]:
             "bearing {} is more than a full turn, so probably in degrees; convert it to radians",
             numbers[:, 2],
         )
+    names = [name.removesuffix(".0") for name in names]  # as data frames write whole numbers
     return numbers[:, 0], numbers[:, 1:], parse_ids(names, table.path, table.lines)
 
 

@@ -30,6 +30,7 @@ def read(tmp_path):
     "changes",
     [
         {},
+        {"observations.csv": FILES["observations.csv"].replace(",7\n", ",7.0\n")},
         {
             "observations.csv": "Run 3\n"
             + FILES["observations.csv"].replace(",", ";").replace(".", ",")
@@ -59,6 +60,7 @@ def test_heading_variance_grows_with_time(read):
     ("name", "text", "message"),
     [
         ("observations.csv", HEADER + "1,2,0,7\n1,-2,0,7", ":3: range -2.0 is negative"),
+        ("observations.csv", HEADER + "# note\n#N/A,2,0,7", ":3: '#N/A' is not"),
         ("observations.csv", HEADER + "1,2,45,7", ":2: .*degrees"),
         ("observations.csv", HEADER + "1,2,0,", ":2: .*no identity"),
         ("observations.csv", HEADER + "1000,2,0,7", ":2: .*outside the odometry's time span"),

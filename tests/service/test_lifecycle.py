@@ -1,5 +1,8 @@
+import os
+import signal
 import sqlite3
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 import pytest
 from numpy.testing import assert_array_equal
@@ -48,3 +51,18 @@ def test_a_newer_or_damaged_store_is_refused(cli, tmp_path):
     assert "has format 99, and this graphslam reads up to 1" in cli(*serve, status=2).stderr
     (tmp_path / "maps.sqlite").write_bytes(b"not a database" * 100)
     assert "restore it from a backup" in cli(*serve, status=1).stderr
+
+
+def test_a_killed_worker_is_replaced(tmp_path, rng):
+    with child_server(tmp_path) as server, Client(server.address) as client:
+        client.replay("m", world(rng, 2, [Kind.POINT])[0])
+        chi2 = client.optimize("m").chi2
+        lists = Path(f"/proc/{server.process.pid}/task").glob("*/children")
+        children = [pid for listed in lists for pid in listed.read_text().split()]
+        workers = [
+            pid for pid in children if "spawn_main" in Path(f"/proc/{pid}/cmdline").read_text()
+        ]
+        if not children:
+            pytest.skip("this system does not list a process's children in /proc")
+        os.kill(int(workers[0]), signal.SIGKILL)
+        assert client.optimize("m").chi2 == chi2
