@@ -17,7 +17,7 @@ from graphslam.result import Result
 
 
 def _write_png(result: Result, path: Path) -> list[str]:
-    from graphslam.drawing import draw  # matplotlib takes long to import
+    from graphslam.formats.picture import draw  # matplotlib takes long to import
 
     draw(result, path)
     return []

@@ -37,7 +37,7 @@ def draw(result: Result, path: Path) -> None:
         after.plot([], [], "o", markerfacecolor="none", color="gray", label="95% ellipses")
     after.legend(loc="upper right")
     with replacing(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=110)
+        figure.savefig(temporary, format="png", dpi=110, bbox_inches="tight")
 
 
 def _draw_graph(axes: Any, graph: Graph, title: str) -> None:
