@@ -51,7 +51,10 @@ def compose(a_T_b: Floats, b_T_c: Floats) -> Floats:
         return np.concatenate([origin, wrap(a_T_b[..., 2:] + b_T_c[..., 2:])], axis=-1)
     u, s, v, t = a_T_b[..., 3:6], a_T_b[..., 6:], b_T_c[..., 3:6], b_T_c[..., 6:]
     scalar = s * t - (u * v).sum(axis=-1, keepdims=True)
-    return np.concatenate([origin, s * v + t * u + np.cross(u, v), scalar], axis=-1)
+    quaternion = np.concatenate([s * v + t * u + np.cross(u, v), scalar], axis=-1)
+    # Left alone, rounding in the length doubles whenever a product is fed back in.
+    quaternion /= np.linalg.norm(quaternion, axis=-1, keepdims=True)
+    return np.concatenate([origin, quaternion], axis=-1)
 
 
 def inverse(a_T_b: Floats) -> Floats:

@@ -52,3 +52,10 @@ def test_poses_obey_the_group_laws(rng, dimension):
     assert_allclose(
         matrix(geometry.from_matrix(matrix(a), geometry.position(a))), matrix(a), atol=1e-12
     )
+
+
+def test_repeated_corrections_keep_quaternions_at_unit_length(rng):
+    poses = random_poses(rng, 3, 2)
+    for target in random_poses(rng, 3, 200):
+        poses = geometry.compose(geometry.compose(target, geometry.inverse(poses[0])), poses)
+    assert_allclose(np.linalg.norm(poses[:, 3:], axis=1), 1)

@@ -62,3 +62,9 @@ def test_the_service_gives_the_same_cost_after_a_kill(data, cli, referee, tmp_pa
             cli("export", *where, "--optimize", "-o", solved)
             assert referee("chi2", source, solved)["chi2"] == pytest.approx(offline, rel=1e-7)
             server.process.kill()
+
+
+def test_priors_on_some_axes_only_are_solved(data):
+    result = graphslam.optimize(graphslam.read(data / "dialects" / "multicue_se3_priors.g2o"))
+    assert result.chi2 == pytest.approx(3.07417, rel=1e-4)
+    assert result.warnings == []

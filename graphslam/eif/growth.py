@@ -31,6 +31,8 @@ def position_targets(problem: Problem) -> tuple[Ints, Floats, Floats]:
     found = [(fixed, np.zeros_like(origins), origins)]
     for term in problem.terms:
         if term.kind.is_prior:
+            # A prior on attitude or height alone holds placeholders for x and y.
+            term = term.take((term.information[:, 0, 0] > 0) & (term.information[:, 1, 1] > 0))
             targets = term.measurements[:, : problem.dimension]
             found.append((term.nodes[:, 0], geometry.position(term.mountings), targets))
     nodes, points, targets = map(np.concatenate, zip(*found, strict=True))
