@@ -143,3 +143,32 @@ def adjoint(a_T_b: Floats) -> Floats:
     turning = point_motion(-position(a_T_b))[..., dimension:]
     matrix[..., :dimension, dimension:] = turning @ matrix[..., dimension:, dimension:]
     return matrix
+
+
+def to_matrix(pose: Floats) -> Floats:
+    """Return planar or spatial poses as homogeneous 4×4 matrices."""
+    spatial = to_3d(pose)
+    matrix = np.zeros((*pose.shape[:-1], 4, 4))
+    matrix[..., :3, :3], matrix[..., :3, 3] = rotation_matrix(spatial), position(spatial)
+    matrix[..., 3, 3] = 1
+    return matrix
+
+
+def from_euler(numbers: Floats) -> Floats:
+    """Build poses from rows of (x, y, z, roll, pitch, yaw): R = Rz(yaw)·Ry(pitch)·Rx(roll)."""
+    pose = np.hstack([numbers[:, :3], np.tile(identity(3)[3:], (len(numbers), 1))])
+    for axis in (2, 1, 0):
+        turn, half = np.zeros_like(pose), numbers[:, 3 + axis] / 2
+        turn[:, 3 + axis], turn[:, 6] = np.sin(half), np.cos(half)
+        pose = compose(pose, turn)
+    return pose
+
+
+def to_euler(pose: Floats) -> Floats:
+    """The inverse of `from_euler`. Taking roll after yaw keeps it exact at ±90° of pitch."""
+    r = rotation_matrix(pose)
+    yaw = np.arctan2(r[:, 1, 0], r[:, 0, 0])
+    cos, sin = np.cos(yaw), np.sin(yaw)
+    pitch = np.arctan2(-r[:, 2, 0], cos * r[:, 0, 0] + sin * r[:, 1, 0])
+    roll = np.arctan2(sin * r[:, 0, 2] - cos * r[:, 1, 2], cos * r[:, 1, 1] - sin * r[:, 0, 1])
+    return np.column_stack([pose[:, :3], roll, pitch, yaw])

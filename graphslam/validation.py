@@ -104,12 +104,15 @@ def as_information(values: ArrayLike, count: int, size: int) -> Floats:
 
 def indefinite(matrices: Floats) -> Mask:
     """Mark the symmetric matrices that have a negative eigenvalue beyond rounding."""
-    try:
-        np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        eigenvalues = np.linalg.eigvalsh(matrices)
-        return eigenvalues[:, 0] < -EIGENVALUE_SLACK * np.abs(eigenvalues[:, -1])
-    return np.zeros(len(matrices), bool)
+    # Elimination across all matrices at once clears the definite ones, far faster than LAPACK.
+    work, doubtful = matrices.transpose(1, 2, 0).copy(), np.zeros(len(matrices), bool)
+    with np.errstate(all="ignore"):
+        for k in range(len(work)):
+            doubtful |= ~(work[k, k] > 0)
+            work[k + 1 :, k + 1 :] -= work[k + 1 :, k, None] * (work[k, k + 1 :] / work[k, k])
+    eigenvalues = np.linalg.eigvalsh(matrices[doubtful])
+    doubtful[doubtful] = eigenvalues[:, 0] < -EIGENVALUE_SLACK * np.abs(eigenvalues[:, -1])
+    return doubtful
 
 
 def information_from_sigmas(sigmas: ArrayLike, count: int, size: int) -> Floats:
@@ -122,7 +125,7 @@ def information_from_sigmas(sigmas: ArrayLike, count: int, size: int) -> Floats:
 
 def symmetric(triangles: Floats, size: int) -> Floats:
     """Unpack upper triangles that are written row by row."""
-    matrices = np.empty((len(triangles), size, size))
+    places = np.empty((size, size), int)
     rows, columns = np.triu_indices(size)
-    matrices[:, rows, columns] = matrices[:, columns, rows] = triangles
-    return matrices
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return triangles.take(places, axis=1)

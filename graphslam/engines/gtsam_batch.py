@@ -23,16 +23,18 @@ def optimize(graph: Graph, options: Options) -> Result:
     return run("gtsam", _descend, graph, options)
 
 
-def anchored_factors(gauge: Gauge, state: Floats) -> Any:
+def anchored_factors(
+    gauge: Gauge, state: Floats, keys: gtsam_model.Keys = gtsam_model.NODES
+) -> Any:
     """Return the problem's factors, and a constraint for each variable that is held."""
     problem, d = gauge.problem, gauge.problem.dimension
-    factors = gtsam_model.to_factors(problem)
+    factors = gtsam_model.to_factors(problem, keys)
     for node in np.union1d(gauge.anchors, np.flatnonzero(problem.fixed)).tolist():
         is_pose = node < problem.pose_count
         held = gauge.held[node, gtsam_model.TANGENT_ORDER[d] if is_pose else slice(d)]
         noise = gtsam.noiseModel.Diagonal.Sigmas(np.where(held, 1e-8, 1e8))
         prior = getattr(gtsam, f"PriorFactor{'Pose' if is_pose else 'Point'}{d}")
-        factors.add(prior(node, gtsam_model.to_value(problem, node, state[node]), noise))
+        factors.add(prior(keys[node], gtsam_model.to_value(problem, node, state[node]), noise))
     return factors
 
 

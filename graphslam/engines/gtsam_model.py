@@ -4,6 +4,7 @@ Relative poses, pose priors, and planar ranges and bearings become GTSAM's own f
 has no equal of becomes a custom factor that calls our residual.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import gtsam
@@ -17,36 +18,39 @@ from graphslam.factors.losses import CAUCHY, HUBER
 
 # Our tangent coordinates in GTSAM's order, which puts rotation first in 3D.
 TANGENT_ORDER = {2: [0, 1, 2], 3: [3, 4, 5, 0, 1, 2]}
+Keys = Sequence[int]  # GTSAM's key for each node
+NODES = range(2**62)
 
 
 def to_value(problem: Problem, node: int, row: Floats) -> Any:
     return _to_pose(row) if node < problem.pose_count else row[: problem.dimension].copy()
 
 
-def to_values(problem: Problem, state: Floats) -> Any:
-    """Keys are the problem's node numbers."""
+def to_values(problem: Problem, state: Floats, keys: Keys = NODES) -> Any:
     values = gtsam.Values()
     for node, row in enumerate(state):
-        values.insert(node, to_value(problem, node, row))
+        values.insert(keys[node], to_value(problem, node, row))
     return values
 
 
-def from_values(problem: Problem, values: Any, nodes: list[int]) -> Floats:
+def from_values(problem: Problem, values: Any, nodes: list[int], keys: Keys = NODES) -> Floats:
     d = problem.dimension
     state = np.tile(geometry.identity(d), (len(nodes), 1))
     for row, node in zip(state, nodes, strict=True):
         if node >= problem.pose_count:
-            row[:d] = values.atVector(node)
-        elif d == 2:
-            pose = values.atPose2(node)
-            row[:] = pose.x(), pose.y(), pose.theta()
+            row[:d] = values.atVector(keys[node])
         else:
-            pose = values.atPose3(node)
-            row[:] = *pose.translation(), *pose.rotation().toQuaternion().coeffs()
+            row[:] = from_pose((values.atPose2 if d == 2 else values.atPose3)(keys[node]))
     return state
 
 
-def to_factors(problem: Problem) -> Any:
+def from_pose(pose: Any) -> list[float]:
+    if isinstance(pose, gtsam.Pose2):
+        return [pose.x(), pose.y(), pose.theta()]
+    return [*pose.translation(), *pose.rotation().toQuaternion().coeffs()]
+
+
+def to_factors(problem: Problem, keys: Keys) -> Any:
     factors = gtsam.NonlinearFactorGraph()
     for term in problem.terms:
         information = term.information
@@ -65,7 +69,9 @@ def to_factors(problem: Problem) -> Any:
                 int(term.losses[f])
             ):
                 noise = gtsam.noiseModel.Robust.Create(loss.Create(term.loss_scales[f]), noise)
-            factors.add(_native(problem, term, f, noise) or _custom(problem, term, f, noise))
+            factors.add(
+                _native(problem, term, f, noise, keys) or _custom(problem, term, f, noise, keys)
+            )
     return factors
 
 
@@ -75,8 +81,13 @@ def _to_pose(row: Floats) -> Any:
     return gtsam.Pose3(gtsam.Rot3.Quaternion(row[6], *row[3:6]), row[:3].copy())
 
 
-def _native(problem: Problem, term: Term, f: int, noise: Any) -> Any:
-    d, kind, z, keys = problem.dimension, term.kind, term.measurements[f], term.nodes[f].tolist()
+def _native(problem: Problem, term: Term, f: int, noise: Any, names: Keys) -> Any:
+    d, kind, z, keys = (
+        problem.dimension,
+        term.kind,
+        term.measurements[f],
+        [names[n] for n in term.nodes[f]],
+    )
     if kind.links_poses:
         return getattr(gtsam, f"BetweenFactorPose{d}")(*keys, _to_pose(z), noise)
     if (term.mountings[f] != geometry.identity(d)).any():
@@ -92,9 +103,9 @@ def _native(problem: Problem, term: Term, f: int, noise: Any) -> Any:
     return None
 
 
-def _custom(problem: Problem, term: Term, f: int, noise: Any) -> Any:
-    d, keys = problem.dimension, term.nodes[f].tolist()
-    one = term.take(slice(f, f + 1)).with_nodes(np.arange(len(keys))[None].copy())
+def _custom(problem: Problem, term: Term, f: int, noise: Any, keys: Keys) -> Any:
+    d, nodes = problem.dimension, term.nodes[f].tolist()
+    one = term.take(slice(f, f + 1)).with_nodes(np.arange(len(nodes))[None].copy())
     rows = list(range(term.kind.residual_size(d)))
     if term.kind.measures_pose:
         rows = TANGENT_ORDER[d]
@@ -102,11 +113,11 @@ def _custom(problem: Problem, term: Term, f: int, noise: Any) -> Any:
         rows.reverse()
 
     def residual(_: Any, values: Any, jacobians: list[Floats] | None) -> Floats:
-        errors, slopes = one.linearize(from_values(problem, values, keys))
+        errors, slopes = one.linearize(from_values(problem, values, nodes, keys))
         if jacobians is not None:
-            for end, key in enumerate(keys):
-                columns = TANGENT_ORDER[d] if key < problem.pose_count else list(range(d))
+            for end, node in enumerate(nodes):
+                columns = TANGENT_ORDER[d] if node < problem.pose_count else list(range(d))
                 jacobians[end] = np.asfortranarray(slopes[0, end][rows][:, columns])
         return errors[0, rows]
 
-    return gtsam.CustomFactor(noise, keys, residual)
+    return gtsam.CustomFactor(noise, [keys[node] for node in nodes], residual)

@@ -2,64 +2,56 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
-from graphslam.errors import FormatError
-from graphslam.formats import g2o, gtsam_text, landmark_log, trajectories
+from graphslam.errors import FormatError, InputError
+from graphslam.formats import graph_text, landmark_log, open3d_json, trajectories
 from graphslam.formats.g2o_writer import write_g2o
-from graphslam.formats.records import Records
-from graphslam.formats.text import blaming
+from graphslam.formats.text import blaming, read_text
+from graphslam.formats.toro import DIALECTS
+from graphslam.formats.toro_writer import write_toro
 from graphslam.graph import Graph
 from graphslam.result import Result
 
-
-def _write_png(result: Result, path: Path) -> list[str]:
-    from graphslam.formats.picture import draw  # matplotlib takes long to import
-
-    draw(result, path)
-    return []
-
-
-_WRITERS: dict[str, Callable[[Result, Path], list[str]]] = {
+_WRITERS: dict[str, Callable[[Graph, Path], list[str]]] = {
     ".g2o": write_g2o,
+    ".graph": partial(write_toro, dialect="toro"),
+    **{f".{dialect}": partial(write_toro, dialect=dialect) for dialect in DIALECTS},
+    ".json": open3d_json.write,
     ".tum": trajectories.write_tum,
+    ".kitti": trajectories.write_kitti,
     ".csv": trajectories.write_csv,
-    ".png": _write_png,
 }
 
 
-def read(path: str | PathLike[str]) -> Graph:
+def read(path: str | PathLike[str], *, dialect: str | None = None) -> Graph:
     """Read a graph file, whose format is found from its content, or a landmark log's folder.
 
-    Whatever had to be assumed or skipped is listed in the graph's `warnings`.
+    Whatever had to be assumed, repaired or skipped is listed in the graph's `warnings`. `dialect`
+    ("toro", "mrpt", "gtsam" or "isam") says what the matrices of the tags that those share hold.
     """
+    if dialect not in (None, *DIALECTS):
+        raise InputError(f"there is no dialect {dialect!r}; choose from {', '.join(DIALECTS)}")
     path = Path(path)
     if path.is_dir():
         return landmark_log.read(path)
-    records = Records(path)
-    dialect = gtsam_text if records.has(*gtsam_text.TAGS) and not records.has(*g2o.TAGS) else g2o
-    graph = dialect.read(records)
-    skipped = records.describe_unread()
-    if not graph.factors:
-        found = f"unknown tags {skipped}" if skipped else "no edges"
-        raise FormatError(
-            f"{path}: the graph is empty, with {found}; pass a g2o file that has edges"
-        )
-    if skipped:
-        graph.warnings.append(f"{path}: skipped unknown tags {skipped}; convert or remove them")
-    return graph
+    text = read_text(path)
+    if text[:1000].lstrip().startswith("{"):
+        return open3d_json.read(text, path)
+    return graph_text.read(text, path, dialect)
 
 
-def read_all(paths: Sequence[Path]) -> Graph:
+def read_all(paths: Sequence[Path], dialect: str | None = None) -> Graph:
     """Read several files as one graph, in which an id means the same in each."""
-    graph = read(paths[0])
+    graph = read(paths[0], dialect=dialect)
     for path in paths[1:]:
-        more = read(path)
+        more = read(path, dialect=dialect)
         if len(graph.waypoints) or len(more.waypoints):
-            raise FormatError(f"{path}: a log numbers its own poses from 0; optimise it alone")
+            raise FormatError(f"{path}: a log numbers its own poses from 0; pass it alone")
         shift = max(table.ids.max() for table in graph.factors.values()) + np.uint64(1)
         with blaming(path, ()):
             graph.extend(more.filter_factors(lambda table: np.zeros(len(table), bool)))
@@ -68,18 +60,38 @@ def read_all(paths: Sequence[Path]) -> Graph:
     return graph
 
 
-def check_writable(path: Path) -> None:
-    """Raise now what `write` would raise only after a long solve."""
-    if path.suffix.lower() not in _WRITERS:
-        raise FormatError(f"{path}: unknown output format; end the name in {', '.join(_WRITERS)}")
+def check_writable(path: Path, extensions: Sequence[str] = (*_WRITERS, ".png")) -> None:
+    """Raise now what writing would raise only after long work."""
+    if path.suffix.lower() not in extensions:
+        raise FormatError(f"{path}: unknown output format; end the name in {', '.join(extensions)}")
     if path.is_dir():
         raise FormatError(f"{path}: this is a folder; name a file")
     if not path.parent.is_dir():
         raise FormatError(f"{path}: there is no folder {path.parent}; create it first")
 
 
-def write(result: Result, path: str | PathLike[str]) -> list[str]:
-    """Write a result in the format of the extension. Return warnings of what that cannot hold."""
+def write(content: Result | Graph, path: str | PathLike[str]) -> list[str]:
+    """Write in the format of the extension, and return warnings of what that cannot hold.
+
+    Where a graph has no values, those of dead reckoning are written.
+    """
     path = Path(path)
     check_writable(path)
-    return _WRITERS[path.suffix.lower()](result, path)
+    if path.suffix.lower() == ".png":
+        if not isinstance(content, Result):
+            raise FormatError(f"{path}: a picture shows a solve; use optimize")
+        from graphslam.formats.picture import draw  # matplotlib takes long to import
+
+        draw(content, path)
+        return []
+    graph = content.graph if isinstance(content, Result) else content
+    return [f"{path}: {note}" for note in _WRITERS[path.suffix.lower()](completed(graph), path)]
+
+
+def completed(graph: Graph) -> Graph:
+    """Return the graph with a value for each variable. Only a lack of one loads the solver."""
+    if np.isnan(graph.poses.values).any() or np.isnan(graph.landmarks.values).any():
+        from graphslam.eif import dead_reckon
+
+        return dead_reckon(graph)
+    return graph

@@ -2,11 +2,14 @@
 
 import csv
 import re
+from datetime import UTC, datetime
 from pathlib import Path
 
 from graphslam.arrays import Floats
 from graphslam.errors import FormatError
-from graphslam.formats.text import parse_numbers, read_text
+from graphslam.formats.text import parse_numbers, read_text, split_lines
+
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]")
 
 
 class CsvTable:
@@ -14,7 +17,7 @@ class CsvTable:
 
     def __init__(self, path: Path, key: str) -> None:
         self.path = path
-        text = read_text(path).split("\n")
+        text = split_lines(read_text(path), path)
         naming = re.compile(rf"(^|[,;\t|])[\s\"]*{key}[\s\"]*([,;\t|]|$)", re.IGNORECASE)
         top = next((k for k, line in enumerate(text) if naming.search(line)), None)
         if top is None:
@@ -57,10 +60,22 @@ class CsvTable:
         return [row[column].strip() for row in self._rows]
 
     def numbers(self, *names: str) -> Floats:
-        rows = list(zip(*map(self.fields, names), strict=True))
+        columns = {name: self.fields(name) for name in names}
+        if "time_s" in columns and _ISO_TIME.match(columns["time_s"][0]):
+            columns["time_s"] = [_seconds(field) for field in columns["time_s"]]
+        rows = list(zip(*columns.values(), strict=True))
         return parse_numbers(rows, self.path, self.lines)
 
 
 def _is_comment(row: list[str]) -> bool:
     """A spreadsheet's #N/A or #DIV/0! in the first column is a bad value, not a comment."""
     return row[0].startswith("# ") or (row[0].startswith("#") and len(row) == 1)
+
+
+def _seconds(field: str) -> str:
+    """Return an ISO time as seconds since 1970, taken as UTC unless it names its zone."""
+    try:
+        moment = datetime.fromisoformat(field)
+    except ValueError:
+        return field
+    return repr(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())

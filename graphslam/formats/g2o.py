@@ -1,14 +1,14 @@
-"""g2o's text format, planar and spatial. Each factor's id is the number of its line."""
+"""g2o's tags, planar and spatial."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from graphslam.arrays import Floats
-from graphslam.errors import FormatError
-from graphslam.factors.builder import FactorOptions
 from graphslam.factors.kinds import Kind
-from graphslam.formats.records import Block, Records, odometry_among
+from graphslam.factors.losses import Cauchy
+from graphslam.formats.loading import Loader
+from graphslam.formats.records import Block, Records
 from graphslam.formats.text import blaming
 from graphslam.geometry import POSE_SIZE
 from graphslam.graph import Graph
@@ -38,8 +38,8 @@ EDGES = {
         Kind.POSITION_PRIOR: Edge("EDGE_SE3_PRIORXYZ"),
     },
 }
-_TAGS_OF = {d: [POSE_TAG[d], LANDMARK_TAG[d], *(e.tag for e in EDGES[d].values())] for d in (2, 3)}
-TAGS = _TAGS_OF[2] + _TAGS_OF[3]
+TAGS = {d: [POSE_TAG[d], LANDMARK_TAG[d], *(e.tag for e in EDGES[d].values())] for d in (2, 3)}
+SWITCHABLE_TAG = {2: "EDGE_SE2_SWITCHABLE", 3: "EDGE_SE3_SWITCHABLE"}
 
 
 def information_scale(size: int) -> Floats:
@@ -48,64 +48,68 @@ def information_scale(size: int) -> Floats:
     return np.outer(axes, axes)
 
 
-def read(records: Records) -> Graph:
-    path, d = records.path, 3 if records.has(*_TAGS_OF[3]) else 2
-    if d == 3 and records.has(*_TAGS_OF[2]):
-        line = max(records.first_line(*tags) for tags in _TAGS_OF.values())
-        raise FormatError(f"{path}:{line}: 2D and 3D records are mixed; split the file in two")
-    graph = Graph(d)
-    for tag, size, add in (
-        (POSE_TAG[d], POSE_SIZE[d], graph.add_poses),
-        (LANDMARK_TAG[d], d, graph.add_landmarks),
-    ):
-        block = records.take(tag, 1, size)
-        ids = block.ids[:, 0]
-        with blaming(path, block.lines):
-            _, firsts, groups = np.unique(ids, return_index=True, return_inverse=True)
-            clash = block.numbers != block.numbers[firsts[groups]]
-            refuse(clash, "vertex {} was declared before with another value; keep one", ids)
-            add(ids, block.numbers)
-
+def read(records: Records, loader: Loader) -> None:
+    graph, d = loader.graph, loader.graph.dimension
+    landmarks = records.take(LANDMARK_TAG[d], 1, d)
+    loader.add_vertices(landmarks, graph.add_landmarks)
+    loader.add_vertices(records.take(POSE_TAG[d], 1, POSE_SIZE[d]), graph.add_poses)
+    records.take("PARAMS_SE2OFFSET", 1, 3)  # no edge that we read refers to one
     offsets = records.take(OFFSET_TAG, 1, 7)
-    with blaming(path, offsets.lines):
+    with blaming(records.path, offsets.lines):
         offsets = offsets._replace(
             numbers=as_poses(offsets.numbers, offsets.numbers.shape, "offset")
         )
+
     for kind, edge in EDGES[d].items():
         if records.has(edge.tag):
-            _read_edges(records, graph, kind, edge, offsets)
-    for shared in np.intersect1d(graph.poses.ids, graph.landmarks.ids)[:1]:
-        graph.warnings.append(
-            f"{path}: id {shared} names both a pose and a landmark; they are kept apart"
-        )
-    _read_fixed(records, graph)
-    return graph
+            id_count = (1 if kind.is_prior else 2) + edge.has_offset
+            block, information = _take_edges(records, edge.tag, id_count, kind, d)
+            mountings = _mountings(records, block, offsets) if edge.has_offset else None
+            loader.add_edges(kind, block, information, mountings=mountings)
+    if d == 3:  # g2o does not apply this edge's offset
+        kind = Kind.POSITION_PRIOR
+        loader.add_edges(kind, *_take_edges(records, "EDGE_SE3_XYZ_PRIOR", 2, kind, d))
+    if records.has(SWITCHABLE_TAG[d]):
+        _read_switchable(records, loader)
+    for shared in np.intersect1d(graph.poses.ids, graph.landmarks.ids, assume_unique=True)[:1]:
+        loader.warn(f"id {shared} names both a pose and a landmark; they are kept apart")
 
 
-def _read_edges(records: Records, graph: Graph, kind: Kind, edge: Edge, offsets: Block) -> None:
-    size, rank = kind.measurement_size(graph.dimension), kind.residual_size(graph.dimension)
-    arity = 1 if kind.is_prior else 2
-    block = records.take(edge.tag, arity + edge.has_offset, size + rank * (rank + 1) // 2)
+def _take_edges(
+    records: Records, tag: str, id_count: int, kind: Kind, d: int
+) -> tuple[Block, Floats | None]:
+    size, rank = kind.measurement_size(d), kind.residual_size(d)
+    triangle = rank * (rank + 1) // 2
+    block = records.take(tag, id_count, size + triangle, optional=triangle)
+    if block.numbers.shape[1] == size:
+        return block, None
     information = symmetric(block.numbers[:, size:], rank) / information_scale(rank)
-    shares = {kind: np.ones(len(block.lines), bool)}
-    if kind.links_poses:
-        odometry = odometry_among(block.ids, graph.poses.ids)
-        shares = {Kind.ODOMETRY: odometry, kind: ~odometry}
-    for share, rows in shares.items():
-        ids, lines = block.ids[rows], block.lines[rows]
-        options: FactorOptions = {"information": information[rows], "ids": lines}
-        with blaming(records.path, lines):
-            if edge.has_offset:
-                reason = f"offset {{}} is not declared; add its {OFFSET_TAG} line"
-                refuse(~np.isin(ids[:, -1], offsets.ids), reason, ids[:, -1])
-                order = np.argsort(offsets.ids[:, 0])
-                found = np.searchsorted(offsets.ids[order, 0], ids[:, -1])
-                options["mounting"] = offsets.numbers[order[found]]
-            other = None if kind.is_prior else ids[:, 1]
-            graph.add_factors(share, ids[:, 0], other, block.numbers[rows, :size], **options)
+    return block._replace(numbers=block.numbers[:, :size]), information
 
 
-def _read_fixed(records: Records, graph: Graph) -> None:
+def _mountings(records: Records, block: Block, offsets: Block) -> Floats:
+    wanted = block.ids[:, -1]
+    with blaming(records.path, block.lines):
+        reason = f"offset {{}} is not declared; add its {OFFSET_TAG} line"
+        refuse(~np.isin(wanted, offsets.ids), reason, wanted)
+    order = np.argsort(offsets.ids[:, 0])
+    return offsets.numbers[order[np.searchsorted(offsets.ids[order, 0], wanted)]]
+
+
+def _read_switchable(records: Records, loader: Loader) -> None:
+    """A switch with a prior of weight w fades an edge out from √w deviations on. So does Cauchy."""
+    d, kind = loader.graph.dimension, Kind.RELATIVE_POSE
+    records.take("VERTEX_SWITCH", 1, 1)
+    weights = records.take("EDGE_SWITCH_PRIOR", 1, 2).numbers[:, 1]
+    scale = float(np.median(weights).clip(1e-6, 1e12)) ** 0.5 if len(weights) else 1.0
+    block, information = _take_edges(records, SWITCHABLE_TAG[d], 3, kind, d)
+    loader.add_edges(kind, block, information, loss=Cauchy(scale), closures=True)
+    loader.warn(
+        f"{len(block.lines)} switchable edges are closures with a Cauchy loss of scale {scale:g}"
+    )
+
+
+def read_fixed(records: Records, graph: Graph) -> None:
     lines, ids = records.take_ids("FIX")
     poses, landmarks = (t.take(~np.isnan(t.values[:, 0])) for t in (graph.poses, graph.landmarks))
     is_pose = np.isin(ids, poses.ids)

@@ -6,19 +6,28 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints
-from graphslam.errors import FormatError
+from graphslam.errors import FormatError, GraphError
 from graphslam.factors.losses import Cauchy
 from graphslam.formats.csv_table import CsvTable
 from graphslam.formats.robot_settings import RobotSettings, read_settings
 from graphslam.formats.text import blaming, parse_ids
 from graphslam.graph import Graph
-from graphslam.validation import refuse
+from graphslam.validation import as_numbers, refuse
 
 KEY_FRAME_PERIOD_S = 0.5  # besides one at each sighting
 LEAST_VARIANCE = 1e-8  # of a step, so that standing still is stiff but not infinitely so
 
 
 def read(folder: Path) -> Graph:
+    try:
+        return _read(folder)
+    except (GraphError, np.linalg.LinAlgError):  # sightings are blamed by line; this is odometry
+        raise FormatError(
+            f"{folder / 'odometry.csv'}: the motion is too large to be real; check its units"
+        ) from None
+
+
+def _read(folder: Path) -> Graph:
     graph = Graph(2)
     settings = read_settings(folder / "robot.toml", graph.warnings)
     sightings = CsvTable(folder / "observations.csv", "time_s")
@@ -75,7 +84,6 @@ def _read_sightings(table: CsvTable) -> tuple[Floats, Floats, Ids]:
             "bearing {} is more than a full turn, so probably in degrees; convert it to radians",
             numbers[:, 2],
         )
-    names = [name.removesuffix(".0") for name in names]  # as data frames write whole numbers
     return numbers[:, 0], numbers[:, 1:], parse_ids(names, table.path, table.lines)
 
 
@@ -90,6 +98,7 @@ def _read_odometry(table: CsvTable, extra_times: Floats) -> tuple[Floats, Floats
     numbers = table.numbers("time_s", *names)
     stamps, readings = numbers[:, 0], numbers[:, 1:]
     with blaming(table.path, table.lines):
+        as_numbers(numbers, numbers.shape, "reading")
         backwards = np.diff(stamps, prepend=stamps[0]) < 0
         refuse(backwards, "time {} is before the row above; sort the rows by time", stamps)
     times = np.union1d(stamps, extra_times.clip(stamps[0], stamps[-1]))

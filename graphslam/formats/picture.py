@@ -1,4 +1,4 @@
-"""A before-and-after picture of a result."""
+"""Pictures of a solve, and of a path's error."""
 
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam.evaluation import Evaluation
 from graphslam.factors.kinds import Kind
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
@@ -36,8 +37,7 @@ def draw(result: Result, path: Path) -> None:
         _draw_ellipses(after, result.landmarks.values, result.landmark_covariances(), LANDMARK)
         after.plot([], [], "o", markerfacecolor="none", color="gray", label="95% ellipses")
     after.legend(loc="upper right")
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=110, bbox_inches="tight")
+    _save(figure, path)
 
 
 def _draw_graph(axes: Any, graph: Graph, title: str) -> None:
@@ -75,3 +75,28 @@ def _draw_ellipses(axes: Any, centres: Floats, covariances: Floats, color: str) 
         linewidths=0.6,
     )
     axes.add_collection(ellipses, autolim=False)
+
+
+def draw_evaluation(evaluation: Evaluation, path: Path) -> None:
+    """Save a PNG of the aligned path over the truth, and of the error over time."""
+    figure = Figure(figsize=(14, 6), layout="constrained")
+    plan, errors = figure.subplots(1, 2)
+    across, up = np.sort(np.argsort(np.ptp(evaluation.truth, axis=0), kind="stable")[1:])
+    for points, color, label in (
+        (evaluation.truth, CLOSURE, "truth"),
+        (evaluation.aligned, PATH, "path"),
+    ):
+        plan.plot(points[:, across], points[:, up], color=color, linewidth=1, label=label)
+    plan.set(xlabel=f"{'xyz'[across]} (m)", ylabel=f"{'xyz'[up]} (m)", title="After alignment")
+    plan.set_aspect("equal", adjustable="datalim")
+    plan.legend(loc="upper right")
+    errors.plot(
+        evaluation.stamps - evaluation.stamps[0], evaluation.errors_m, color=PATH, linewidth=1
+    )
+    errors.set(xlabel="time (s)", ylabel="error (m)", title="Position error", ylim=(0, None))
+    _save(figure, path)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=110, bbox_inches="tight")

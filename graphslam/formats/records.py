@@ -1,17 +1,21 @@
 """Files with one tagged record on each line, as g2o and its relatives write them."""
 
+import re
+from itertools import repeat, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from graphslam.arrays import Floats, Ids, Ints, Mask
+from graphslam.arrays import Floats, Ids, Ints
 from graphslam.errors import FormatError
-from graphslam.formats.text import parse_ids, parse_numbers, read_text
+from graphslam.formats.text import parse_ids, parse_numbers, split_lines
+
+_RUN_OF_ONE_TAG = re.compile(r"(\S++).*+(?:\n\1[ \t].*+)*+")
 
 
 class Block(NamedTuple):
-    """All records of one tag."""
+    """Records of one tag."""
 
     lines: Ints
     ids: Ids
@@ -21,51 +25,88 @@ class Block(NamedTuple):
 class Records:
     """A file's lines, grouped by tag. A reader takes those it knows; the rest are reported."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, text: str, path: Path) -> None:
         self.path = path
-        self._groups: dict[str, list[tuple[int, list[str]]]] = {}
-        for number, line in enumerate(read_text(path).split("\n"), 1):
-            if fields := line.partition("#")[0].split():
-                self._groups.setdefault(fields[0].upper(), []).append((number, fields[1:]))
+        if "#" in text or "|" in text:  # MRPT's notes follow a bar
+            text = re.sub("[#|].*", "", text)
+        self._lines = split_lines(text, path)
+        self._numbers: dict[str, list[int]] = {}
+        line, place = 1, 0
+        for run in _RUN_OF_ONE_TAG.finditer(text):
+            first = line + text.count("\n", place, run.start())
+            line, place = first + text.count("\n", *run.span()), run.end()
+            self._numbers.setdefault(run[1].upper(), []).extend(range(first, line + 1))
 
     def has(self, *tags: str) -> bool:
-        return any(tag in self._groups for tag in tags)
+        return any(tag in self._numbers for tag in tags)
 
     def first_line(self, *tags: str) -> int:
-        return min(self._groups[tag][0][0] for tag in tags if tag in self._groups)
+        return min(self._numbers[tag][0] for tag in tags if tag in self._numbers)
 
-    def take(self, tag: str, id_count: int, number_count: int) -> Block:
-        group = self._groups.pop(tag, [])
-        lines, size = [line for line, _ in group], id_count + number_count
-        for line, fields in group:
-            if len(fields) != size:
-                raise FormatError(
-                    f"{self.path}:{line}: {tag} has {len(fields)} fields, needs {size}; "
-                    "correct the line, or export the file again"
-                )
-        ids = [parse_ids([row[k] for _, row in group], self.path, lines) for k in range(id_count)]
-        numbers = parse_numbers([row[id_count:] for _, row in group], self.path, lines)
-        return Block(np.array(lines, int), np.column_stack(ids), numbers.reshape(-1, number_count))
+    def take(self, tag: str, id_count: int, number_count: int, optional: int = 0) -> Block:
+        """The last `optional` numbers may be absent, if they are absent from every record."""
+        lines = self._numbers.pop(tag, [])
+        texts = [self._lines[line - 1] for line in lines]
+        outer = texts[:1] + texts[-1:]
+        if {len(text.split()) for text in outer} == {1 + id_count + number_count - optional}:
+            number_count -= optional
+        try:
+            ids, numbers = _parse_plain(texts, id_count, number_count)
+        except ValueError:
+            rows, size = [text.split()[1:] for text in texts], id_count + number_count
+            for line, row in zip(lines, rows, strict=True):
+                if len(row) != size:
+                    raise FormatError(
+                        f"{self.path}:{line}: {tag} has {len(row)} fields, needs {size}; "
+                        "correct the line, or export the file again"
+                    ) from None
+            columns = [
+                parse_ids([row[k] for row in rows], self.path, lines) for k in range(id_count)
+            ]
+            ids = np.column_stack(columns)
+            numbers = parse_numbers([row[id_count:] for row in rows], self.path, lines)
+        return Block(np.array(lines, int), ids, numbers.reshape(len(lines), number_count))
 
     def take_ids(self, tag: str) -> tuple[list[int], Ids]:
         """Take records that list any number of ids. Return the line of each id, and the ids."""
-        listed = [(line, field) for line, fields in self._groups.pop(tag, []) for field in fields]
+        numbers = self._numbers.pop(tag, [])
+        listed = [(line, field) for line in numbers for field in self._lines[line - 1].split()[1:]]
         lines = [line for line, _ in listed]
         return lines, parse_ids([field for _, field in listed], self.path, lines)
 
     def describe_unread(self) -> str:
         notes = [
-            f"{tag[:40]!r} ({len(group)}, first on line {group[0][0]})"
-            for tag, group in self._groups.items()
+            f"{tag[:40]!r} ({len(lines)}, first on line {lines[0]})"
+            for tag, lines in self._numbers.items()
         ]
         return ", ".join(notes[:20]) + (f" and {len(notes) - 20} more" if len(notes) > 20 else "")
 
 
-def odometry_among(pairs: Ids, pose_ids: Ids) -> Mask:
-    """Mark the first edge between each two poses that follow each other in the order of ids."""
-    rows = np.sort(np.searchsorted(np.union1d(pose_ids, pairs), pairs), axis=1)
-    same_robot = pairs[:, 0] >> np.uint64(56) == pairs[:, 1] >> np.uint64(56)
-    steps = np.flatnonzero((rows[:, 1] - rows[:, 0] == 1) & same_robot)
-    marked = np.zeros(len(pairs), bool)
-    marked[steps[np.unique(rows[steps, 0], return_index=True)[1]]] = True
-    return marked
+def _parse_plain(texts: list[str], id_count: int, number_count: int) -> tuple[Ids, Floats]:
+    """numpy's parser is several times faster than ours. Anything unusual raises ValueError."""
+    if not texts:
+        raise ValueError
+    # Many files end every edge with the same matrix, which then is parsed only once.
+    pairs = zip(texts[0].split(" ")[::-1], texts[-1].split(" ")[::-1], strict=False)
+    ending = " " + " ".join([field for field, _ in takewhile(lambda p: p[0] == p[1], pairs)][::-1])
+    shared = ending.split()
+    if 0 < len(shared) < number_count and all(map(str.endswith, texts, repeat(ending))):
+        texts = [text[: -len(ending)] for text in texts]
+    else:
+        shared = []
+    own = number_count - len(shared)
+    layout = [("tag", "U1"), ("ids", np.uint64, (id_count,)), ("numbers", float, (own,))]
+    table, numbers = (
+        np.loadtxt(texts, np.dtype(layout), comments=None, ndmin=1),
+        np.empty((len(texts), number_count)),
+    )
+    numbers[:, :own], numbers[:, own:] = table["numbers"], np.array(shared, float)
+    if not (np.abs(numbers) < 1e100).all():
+        raise ValueError
+    return table["ids"].copy(), numbers
+
+
+def format_records(tag: str, ids: Ids, numbers: Floats) -> list[str]:
+    """Numbers keep every bit: with six digits, a stiff matrix can turn indefinite."""
+    rows = zip(ids.tolist(), numbers.tolist(), strict=True)
+    return [f"{tag} {' '.join(map(repr, first + rest))}" for first, rest in rows]

@@ -1,4 +1,4 @@
-"""Paths and maps as tables: TUM and CSV."""
+"""Paths and maps as tables: TUM, KITTI and CSV."""
 
 from pathlib import Path
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.formats.text import write_lines
-from graphslam.result import Result
+from graphslam.graph import Graph
 
 _POSE_COLUMNS = {2: "x_m,y_m,theta_rad", 3: "x_m,y_m,z_m,qx,qy,qz,qw"}
 _POINT_COLUMNS = {2: "x_m,y_m", 3: "x_m,y_m,z_m"}
 
 
-def write_tum(result: Result, path: Path) -> list[str]:
-    ids, stamps, poses = result.graph.path()
+def write_tum(graph: Graph, path: Path) -> list[str]:
+    ids, stamps, poses = graph.path()
     times = [
         f"{pose}.000000" if np.isnan(stamp) else f"{stamp:.6f}"
         for pose, stamp in zip(ids.tolist(), stamps.tolist(), strict=True)
@@ -23,9 +23,9 @@ def write_tum(result: Result, path: Path) -> list[str]:
     return []
 
 
-def write_csv(result: Result, path: Path) -> list[str]:
+def write_csv(graph: Graph, path: Path) -> list[str]:
     """Write the poses, and any landmarks to `NAME.landmarks.csv` beside them."""
-    poses, landmarks, d = result.poses, result.landmarks, result.graph.dimension
+    poses, landmarks, d = graph.poses, graph.landmarks, graph.dimension
     times = ["" if np.isnan(stamp) else f"{stamp:.6f}" for stamp in poses.stamps.tolist()]
     rows = zip(poses.ids.tolist(), times, poses.values.tolist(), strict=True)
     lines = [",".join(map(str, [pose, time, *values])) for pose, time, values in rows]
@@ -35,3 +35,11 @@ def write_csv(result: Result, path: Path) -> list[str]:
         lines = [",".join(map(str, [landmark, *values])) for landmark, values in points]
         write_lines(path.with_suffix(".landmarks.csv"), [f"landmark,{_POINT_COLUMNS[d]}", *lines])
     return []
+
+
+def write_kitti(graph: Graph, path: Path) -> list[str]:
+    """Row k is the top of pose k's matrix, in the frame of the first pose."""
+    _, stamps, poses = graph.path()
+    rows = geometry.to_matrix(geometry.between(poses[:1], poses))[:, :3].reshape(-1, 12)
+    write_lines(path, [" ".join(map(repr, row)) for row in rows.tolist()])
+    return [] if np.isnan(stamps).all() else ["KITTI paths hold no times; write .tum to keep them"]

@@ -1,3 +1,6 @@
+import bz2
+import gzip
+
 import gtsam
 import numpy as np
 import pytest
@@ -26,6 +29,8 @@ def read(tmp_path):
     "content",
     [
         CLEAN,
+        gzip.compress(CLEAN.encode(), mtime=0),
+        bz2.compress(CLEAN.encode()),
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-8-sig"),
         ("# Zürich\n" + CLEAN).encode("cp1252"),
@@ -47,15 +52,16 @@ def test_ways_of_saving_a_file_give_one_graph(read, content):
         ("EDGE_SE2 1 2 1 x 0 1 0 0 1 0 1", "'x' is not a finite number"),
         ("EDGE_SE2 1 -2 1 0 0 1 0 0 1 0 1", "not an id"),
         ("EDGE_SE2 1 1 1 0 0 1 0 0 1 0 1", "pose 1 to itself"),
-        ("EDGE_SE2 1 2 1 0 0 1 5 0 1 0 1", "not positive semi-definite"),
+        ("EDGE_SE2 1 2 1 0 0 -1 0 0 -1 0 -1", "no positive eigenvalue"),
+        ("EDGE_SE2_XY 1 2 1 0", "no information"),
         ("VERTEX_SE2 1 7 0 0", "vertex 1 was declared before"),
         ("VERTEX_SE3:QUAT 5 0 0 0 0 0 0 1", "2D and 3D"),
         ("FIX 9", "vertex 9"),
-        ("ODOMETRY 1 2 1 0 0 1 0 0 1 0 1\nEDGE_SE2 1", "1 fields"),
+        ("EDGE_SE2 1", "1 fields"),
     ],
 )
 def test_a_bad_line_is_named(read, line, message):
-    with pytest.raises(FormatError, match=rf"in\.g2o:{4 + line.count(chr(10))}: .*{message}.*;"):
+    with pytest.raises(FormatError, match=rf"in\.g2o:4: .*{message}.*;"):
         read(CLEAN + line)
 
 
@@ -65,11 +71,6 @@ def test_unknown_tags_are_listed_and_an_empty_graph_is_refused(read):
         read("EDGE_NEW 1")
     with pytest.raises(FormatError, match="empty"):
         read("")
-
-
-def test_square_root_information_is_not_misread_as_covariance(read):
-    with pytest.raises(FormatError, match=r":1: .*square-root"):
-        read("ODOMETRY 0 1 1 0 0 100 0 0 500 0 500")
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

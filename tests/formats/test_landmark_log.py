@@ -80,3 +80,14 @@ def test_what_is_assumed_or_left_out_is_reported(read):
     graph = read({"robot.toml": "", "observations.csv": FILES["observations.csv"] + "9,1,1,7"})
     assert "assumed range_sigma_m" in graph.warnings[0]
     assert ":5: 1 sightings lie outside" in graph.warnings[1]
+
+
+def test_iso_times_are_seconds(read):
+    graph = read(
+        {
+            "odometry.csv": "time_s,speed_mps,turn_rate_radps\n"
+            "1970-01-01T00:00:01Z,1,0\n1970-01-01T01:00:03+01:00,1,0",
+            "observations.csv": HEADER + "1970-01-01 00:00:02.5,1,0,7",
+        }
+    )
+    assert graph.poses.stamps.tolist() == [1, 2.5, 3]

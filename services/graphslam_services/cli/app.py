@@ -14,7 +14,7 @@ import typer
 from graphslam.errors import GraphslamError, InputError
 
 # Each is a module of this package with a function of the same name.
-COMMANDS = ["demo", "optimize", "serve", "replay", "export", "maps"]
+COMMANDS = ["demo", "optimize", "serve", "replay", "export", "maps", "convert", "info", "evaluate"]
 
 
 def _show_version(wanted: bool) -> None:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
+    from graphslam.graph import Graph
     from graphslam.result import Result
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
@@ -18,8 +19,15 @@ PATIENCE_S = 5  # how long a command that sends no data waits for its server
 
 MapName = Annotated[str, typer.Option("--map", help="The map's name.")]
 Server = Annotated[str, typer.Option(help="The service, as HOST:PORT.")]
+Inputs = Annotated[
+    list[Path], typer.Argument(help="Graph files, - for standard input, or a log's folder.")
+]
+Dialect = Annotated[
+    str | None, typer.Option(help="toro, mrpt, gtsam or isam, where the content cannot tell.")
+]
 Outputs = Annotated[
-    list[Path], typer.Option("--output", "-o", help="A .g2o, .tum, .csv or .png file; may repeat.")
+    list[Path],
+    typer.Option("--output", "-o", help="A file, such as .g2o, .tum or .png; may repeat."),
 ]
 
 
@@ -32,6 +40,14 @@ def report(fields: Mapping[str, Any], text: str, as_json: bool) -> None:
     """Print a command's outcome, after any `warnings` among its fields."""
     warn(fields.get("warnings", ()))
     print(json.dumps(_finite(fields)) if as_json else text, flush=True)
+
+
+def counts(graph: "Graph") -> dict[str, int]:
+    return {
+        "poses": len(graph.poses),
+        "landmarks": len(graph.landmarks),
+        "factors": graph.factor_count,
+    }
 
 
 def deliver(result: "Result", outputs: Iterable[Path], as_json: bool) -> None:
@@ -51,17 +67,15 @@ def deliver(result: "Result", outputs: Iterable[Path], as_json: bool) -> None:
         "seconds": summary.seconds,
         "phase_seconds": summary.phase_seconds,
         "engine": summary.engine,
-        "poses": len(result.poses),
-        "landmarks": len(result.landmarks),
-        "factors": result.graph.factor_count,
+        **counts(result.graph),
         "rejected": sum(
             int((table.trust == Trust.MUTE).sum()) for table in result.graph.factors.values()
         ),
         "warnings": warnings,
     }
-    counts = ", ".join(f"{fields[name]:,} {name}" for name in ("poses", "landmarks", "factors"))
+    size = ", ".join(f"{count:,} {name}" for name, count in counts(result.graph).items())
     written = [f"{'Wrote':<14}{output}" for output in outputs]
-    report(fields, "\n".join([f"{'Graph':<14}{counts}", str(summary), *written]), as_json)
+    report(fields, "\n".join([f"{'Graph':<14}{size}", str(summary), *written]), as_json)
 
 
 @contextmanager

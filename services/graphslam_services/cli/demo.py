@@ -31,7 +31,10 @@ def demo(
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make {folder}: {error.strerror}; choose another -o") from None
-    graph, name = graphslam.read(gtsam.findExampleDataFile("victoria_park.txt")), "victoria_park"
+    graph, name = (
+        graphslam.read(gtsam.findExampleDataFile("victoria_park.txt"), dialect="gtsam"),
+        "victoria_park",
+    )
     with (
         tempfile.TemporaryDirectory() as data,
         child_server(Path(data)) as server,

@@ -1,17 +1,17 @@
 """`graphslam optimize`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from graphslam_services.cli.console import JsonFlag, Outputs, deliver, progress_bar
+from graphslam_services.cli.console import Dialect, Inputs, JsonFlag, Outputs, deliver, progress_bar
 
 
 def optimize(
-    inputs: Annotated[list[Path], typer.Argument(help="Graph files, or a landmark log's folder.")],
+    inputs: Inputs,
     outputs: Outputs,
     engine: Annotated[str, typer.Option(help="eif or gtsam.")] = "eif",
+    dialect: Dialect = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Solve a graph or a log, and write the result.
@@ -25,7 +25,7 @@ def optimize(
         check_writable(output)
     with progress_bar("Optimising") as show:
         result = graphslam.optimize(
-            read_all(inputs),
+            read_all(inputs, dialect),
             engine=engine,
             progress=lambda step, cost: show(step, f"step {step}, cost {cost:,.6g}"),
         )

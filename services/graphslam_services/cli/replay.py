@@ -6,7 +6,15 @@ from typing import Annotated
 import typer
 
 from graphslam.wire import DEFAULT_ADDRESS
-from graphslam_services.cli.console import JsonFlag, MapName, Server, progress_bar, report, warn
+from graphslam_services.cli.console import (
+    Dialect,
+    JsonFlag,
+    MapName,
+    Server,
+    progress_bar,
+    report,
+    warn,
+)
 
 BRIEF_WAIT_S = 2
 
@@ -19,6 +27,7 @@ def replay(
     server: Server = DEFAULT_ADDRESS,
     robot: Annotated[str, typer.Option(help="Whose data this is.")] = "robot",
     rate: Annotated[float | None, typer.Option(help="Poses a second; else at full speed.")] = None,
+    dialect: Dialect = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Send a recording to the service in time order. Run again, it sends only what is missing.
@@ -28,7 +37,7 @@ def replay(
     import graphslam
     from graphslam.client import Client, ServiceError
 
-    graph = graphslam.read(source)
+    graph = graphslam.read(source, dialect=dialect)
     with Client(server, patience_s=BRIEF_WAIT_S) as client:
         try:
             client.create_map(name, graph.dimension, exist_ok=True)

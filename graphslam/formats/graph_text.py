@@ -1,0 +1,32 @@
+"""Read a graph of tagged lines, in whichever dialect or mixture of them it is."""
+
+import re
+from pathlib import Path
+
+from graphslam.errors import FormatError
+from graphslam.formats import g2o, toro
+from graphslam.formats.loading import Loader
+from graphslam.formats.records import Records
+from graphslam.graph import Graph
+
+
+def read(text: str, path: Path, dialect: str | None) -> Graph:
+    records = Records(text, path)
+    tags = {d: [*g2o.TAGS[d], g2o.SWITCHABLE_TAG[d], *toro.TAGS[d]] for d in (2, 3)}
+    spatial = records.has(*tags[3])
+    if spatial and records.has(*tags[2]):
+        line = max(records.first_line(*some) for some in tags.values())
+        raise FormatError(f"{path}:{line}: 2D and 3D records are mixed; split the file in two")
+    stated = re.match(rf"# dialect: ({'|'.join(toro.DIALECTS)})\b", text)
+
+    loader = Loader(path, 3 if spatial else 2)
+    g2o.read(records, loader)
+    toro.read(records, loader, dialect or (stated[1] if stated else None))
+    g2o.read_fixed(records, loader.graph)
+    skipped = records.describe_unread()
+    if not loader.graph.factors:
+        found = f"unknown tags {skipped}" if skipped else "no edges"
+        raise FormatError(f"{path}: the graph is empty, with {found}; pass a graph that has edges")
+    if skipped:
+        loader.warn(f"skipped tags that are not read: {skipped}; convert or remove them")
+    return loader.finish()

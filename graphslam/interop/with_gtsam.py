@@ -1,0 +1,118 @@
+"""GTSAM's NonlinearFactorGraph and Values."""
+
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from graphslam.arrays import Floats
+from graphslam.eif.gauge import Gauge
+from graphslam.eif.problem import Problem
+from graphslam.eif.reckoning import complete
+from graphslam.engines.gtsam_batch import anchored_factors
+from graphslam.engines.gtsam_model import TANGENT_ORDER, from_pose, to_values
+from graphslam.errors import GraphError
+from graphslam.factors.kinds import Kind
+from graphslam.factors.losses import Cauchy, Huber, Loss
+from graphslam.graph import Graph
+
+# Each class of factor: its kind, its dimension, its measurement, and GTSAM's place for each row.
+_FACTORS: dict[str, tuple[Kind, int, Any, list[int]]] = {
+    **{
+        f"BetweenFactorPose{d}": (
+            Kind.RELATIVE_POSE,
+            d,
+            lambda f: from_pose(f.measured()),
+            TANGENT_ORDER[d],
+        )
+        for d in (2, 3)
+    },
+    **{
+        f"PriorFactorPose{d}": (
+            Kind.POSE_PRIOR,
+            d,
+            lambda f: from_pose(f.prior()),
+            TANGENT_ORDER[d],
+        )
+        for d in (2, 3)
+    },
+    **{f"RangeFactor{d}D": (Kind.RANGE, d, lambda f: f.measured(), [0]) for d in (2, 3)},
+    "BearingFactor2D": (Kind.BEARING, 2, lambda f: f.measured().theta(), [0]),
+    "BearingRangeFactor2D": (
+        Kind.RANGE_BEARING,
+        2,
+        lambda f: [f.measured().range(), f.measured().bearing().theta()],
+        [1, 0],
+    ),
+    "GPSFactor": (Kind.POSITION_PRIOR, 3, lambda f: f.measurementIn(), [0, 1, 2]),
+}
+
+
+def to_gtsam(graph: Graph) -> tuple[Any, Any]:
+    """Return factors and values, with a tight prior on each anchor so that GTSAM can solve them.
+
+    Keys are our ids. Where a landmark's id is also a pose's, all landmarks get the symbol L.
+    """
+    landmarks = graph.landmarks.ids.tolist()
+    if np.isin(graph.landmarks.ids, graph.poses.ids).any():
+        landmarks = [gtsam.symbol("l", landmark) for landmark in landmarks]
+    problem, keys = Problem.of(graph), [*graph.poses.ids.tolist(), *landmarks]
+    state = complete(problem)
+    return anchored_factors(Gauge.of(problem), state, keys), to_values(problem, state, keys)
+
+
+def from_gtsam(factors: Any, values: Any = None) -> Graph:
+    """Return a graph whose ids are GTSAM's keys, and whose factor ids are places in `factors`."""
+    present = {place: factors.at(place) for place in range(factors.size()) if factors.exists(place)}
+    graph = None
+    for place, factor in present.items():
+        if type(factor).__name__ not in _FACTORS:
+            raise GraphError(
+                f"{type(factor).__name__} has no equal here; use {', '.join(_FACTORS)}", place
+            )
+        kind, dimension, measurement, order = _FACTORS[type(factor).__name__]
+        graph, keys = graph or Graph(dimension), factor.keys()
+        if kind.links_poses and abs(keys[1] - keys[0]) == 1:
+            kind = Kind.ODOMETRY
+        try:
+            information, loss = _noise(factor.noiseModel())
+            other = None if kind.is_prior else keys[1]
+            graph.add_factors(
+                kind,
+                keys[0],
+                other,
+                measurement(factor),
+                information=information[order][:, order],
+                loss=loss,
+                ids=place,
+            )
+        except GraphError as error:
+            raise GraphError(error.reason, place) from None
+    if graph is None:
+        raise GraphError("the factor graph is empty; add factors")
+    if values is not None:
+        pose_at = values.atPose2 if graph.dimension == 2 else values.atPose3
+        poses, landmarks = graph.poses.ids.tolist(), graph.landmarks.ids.tolist()
+        for key in filter(values.exists, poses):
+            graph.add_poses(key, from_pose(pose_at(key)))
+        for key in filter(values.exists, landmarks):
+            graph.add_landmarks(key, values.atVector(key))
+    return graph
+
+
+def _noise(model: Any) -> tuple[Floats, Loss | None]:
+    loss: Loss | None = None
+    if isinstance(model, gtsam.noiseModel.Robust):
+        estimator, model, far = model.robust(), model.noise(), 1e6
+        weight = estimator.weight(far)  # the scale is not exposed, but follows from a weight
+        if isinstance(estimator, gtsam.noiseModel.mEstimator.Huber):
+            loss = Huber(far * weight)
+        elif isinstance(estimator, gtsam.noiseModel.mEstimator.Cauchy):
+            loss = Cauchy(far / (1 / weight - 1) ** 0.5)
+        else:
+            raise GraphError(
+                f"the loss {type(estimator).__name__} has no equal here; use Huber or Cauchy"
+            )
+    if model.isConstrained():
+        return np.diag(np.maximum(model.sigmas(), 1e-8) ** -2.0), loss
+    return model.information(), loss

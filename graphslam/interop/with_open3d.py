@@ -1,0 +1,54 @@
+"""Open3D's PoseGraph."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from graphslam.errors import GraphslamError
+from graphslam.formats import completed, open3d_json
+from graphslam.graph import Graph
+
+
+def from_open3d(pose_graph: Any) -> Graph:
+    """Return the graph of a PoseGraph. A pose's id is its node's index."""
+    nodes = [{"pose": node.pose.ravel("F")} for node in pose_graph.nodes]
+    plain = "source_node_id", "target_node_id", "uncertain", "confidence"
+    edges = [
+        {name: getattr(edge, name) for name in plain}
+        | {name: getattr(edge, name).ravel("F") for name in ("transformation", "information")}
+        for edge in pose_graph.edges
+    ]
+    return open3d_json.from_document({"nodes": nodes, "edges": edges}, Path("PoseGraph"))
+
+
+def to_open3d(graph: Graph) -> Any:
+    """Return a PoseGraph, with a Python warning for whatever that cannot hold."""
+    try:
+        from open3d.pipelines import registration
+    except ImportError as error:
+        raise GraphslamError(
+            f"Open3D does not load ({error}); in a clone, run `pip install '.[clouds]'`. "
+            "On Debian it also needs the packages libusb-1.0-0, libgl1 and libegl1"
+        ) from None
+    notes: list[str] = []
+    document, pose_graph = (
+        open3d_json.to_document(completed(graph), notes),
+        registration.PoseGraph(),
+    )
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    for node in document["nodes"]:
+        pose_graph.nodes.append(registration.PoseGraphNode(np.reshape(node["pose"], (4, 4), "F")))
+    for edge in document["edges"]:
+        pose_graph.edges.append(
+            registration.PoseGraphEdge(
+                edge["source_node_id"],
+                edge["target_node_id"],
+                np.reshape(edge["transformation"], (4, 4), "F"),
+                np.reshape(edge["information"], (6, 6), "F"),
+                edge["uncertain"],
+            )
+        )
+    return pose_graph

@@ -1,0 +1,32 @@
+"""`graphslam info`."""
+
+from graphslam_services.cli.console import Dialect, Inputs, JsonFlag, counts, report
+
+
+def info(inputs: Inputs, dialect: Dialect = None, as_json: JsonFlag = False) -> None:
+    """Describe a graph or a log and its problems, without solving it.
+
+    Example: graphslam info intel.g2o
+    """
+    import numpy as np
+
+    from graphslam.eif.gauge import Gauge
+    from graphslam.eif.problem import Problem
+    from graphslam.eif.reckoning import complete
+    from graphslam.formats import read_all
+
+    graph = read_all(inputs, dialect)
+    problem = Problem.of(graph)
+    guess = complete(problem)
+    kinds = {str(kind): len(table) for kind, table in graph.factors.items()}
+    fields = {
+        "dimension": graph.dimension,
+        **counts(graph),
+        "parts": len(np.unique(problem.parts)),
+        "fixed": int(problem.fixed.sum()),
+        "without_guess": int(np.isnan(problem.guess[:, 0]).sum()),
+        "chi2": problem.evaluate(guess)[1],
+    }
+    text = "\n".join(f"{name:<15}{value:,.10g}" for name, value in (fields | kinds).items())
+    warnings = [*graph.warnings, *Gauge.of(problem).examined(guess).warnings(graph)]
+    report({**fields, "kinds": kinds, "warnings": warnings}, text, as_json)

@@ -1,0 +1,73 @@
+"""Damaged files are read or refused, never a crash. FUZZ_CASES=20000 makes a long run."""
+
+import gzip
+import os
+import random
+import re
+
+import pytest
+
+import graphslam
+from graphslam import InputError, Kind
+from graphslam.formats.paths import read_track
+from tests.formats.test_landmark_log import FILES
+from tests.worlds import world
+
+CASES = int(os.environ.get("FUZZ_CASES", "150"))
+TOKENS = b"nan inf -1 0 1e308 1e99 1e14 1e-320 18446744073709551616".split()
+TOKENS += b', ; # | " [ { null FIX BR EDGE3 \xff'.split()
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def damaged(chance, sample):
+    pieces = re.split(rb"([\s,]+)", sample)
+    for _ in range(chance.randint(1, 3)):
+        place = chance.randrange(len(pieces))
+        pieces[place] = chance.choice(
+            [
+                b"",
+                b"\n",
+                chance.choice(pieces),
+                chance.choice(TOKENS),
+                chance.choice(TOKENS),
+                chance.randbytes(3),
+            ]
+        )
+    data = b"".join(pieces)
+    if chance.random() < 0.1:
+        data = gzip.compress(data, mtime=0)
+    if chance.random() < 0.02:
+        return chance.randbytes(200)
+    return data[: chance.randrange(len(data))] if chance.random() < 0.2 else data
+
+
+def fuzz(path, read):
+    chance, sample, refused = random.Random(path.name), path.read_bytes(), 0
+    for _ in range(CASES):
+        path.write_bytes(damaged(chance, sample))
+        try:
+            read()
+        except InputError as error:
+            assert str(path.parent) in str(error)
+            refused += 1
+    assert refused > 0
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize(
+    "extension", ["g2o", "toro", "mrpt", "gtsam", "isam", "json", "tum", "kitti", "csv"]
+)
+def test_graphs_and_paths(rng, tmp_path, dimension, extension):
+    path = tmp_path / f"sample.{extension}"
+    graphslam.write(world(rng, dimension, [Kind.POINT, Kind.POSE_PRIOR], count=3)[0], path)
+    path.write_text(path.read_text().replace("# dialect", "# "))
+    fuzz(
+        path, lambda: (read_track if extension in ("tum", "kitti", "csv") else graphslam.read)(path)
+    )
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_landmark_logs(tmp_path, name):
+    for other, text in FILES.items():
+        (tmp_path / other).write_text(text)
+    fuzz(tmp_path / name, lambda: graphslam.read(tmp_path))
