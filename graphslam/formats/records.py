@@ -46,7 +46,7 @@ class Records:
     def take(self, tag: str, id_count: int, number_count: int, optional: int = 0) -> Block:
         """The last `optional` numbers may be absent, if they are absent from every record."""
         lines = self._numbers.pop(tag, [])
-        texts = [self._lines[line - 1] for line in lines]
+        texts = [self._lines[line - 1].rstrip() for line in lines]
         outer = texts[:1] + texts[-1:]
         if {len(text.split()) for text in outer} == {1 + id_count + number_count - optional}:
             number_count -= optional

@@ -44,14 +44,6 @@ class Structure(NamedTuple):
     def block_count(self) -> int:
         return int(self.block_starts[-1])
 
-    @property
-    def block_products(self) -> int:
-        """How many products of two blocks a factorisation takes."""
-        heights, widths = np.diff(self.row_starts), np.diff(self.column_starts)
-        below = heights - widths
-        within = widths * (widths + 1) * (3 * below + widths + 2) // 6
-        return int((widths * below * (below + 1) // 2 + within).sum())
-
 
 def analyse(edges: Ints, last: Mask) -> Structure:
     """Analyse a pattern of `len(last)` nodes. Those marked `last` are eliminated after the rest."""
