@@ -18,6 +18,7 @@ from graphslam.result import Result
 
 PATH, CLOSURE, LANDMARK = "#1f5fa8", "#e69f00", "#1a7f45"
 CONFIDENCE_95 = 5.991  # of χ² with two degrees of freedom
+POSE_SPREAD = "#d5d5d5"  # faint: where a file overstates its noise, these cover the whole map
 POSE_ELLIPSES = 40
 
 
@@ -33,7 +34,7 @@ def draw(result: Result, path: Path) -> None:
         turns = geometry.rotation_matrix(poses.values)
         with np.errstate(invalid="ignore"):  # an undetermined pose has infinite variance
             spreads = turns @ result.pose_covariances(poses.ids)[:, :2, :2] @ turns.mT
-        _draw_ellipses(after, poses.values[:, :2], spreads, PATH)
+        _draw_ellipses(after, poses.values[:, :2], spreads, POSE_SPREAD)
         _draw_ellipses(after, result.landmarks.values, result.landmark_covariances(), LANDMARK)
         after.plot([], [], "o", markerfacecolor="none", color="gray", label="95% ellipses")
     after.legend(loc="upper right")
@@ -73,6 +74,7 @@ def _draw_ellipses(axes: Any, centres: Floats, covariances: Floats, color: str) 
         facecolors="none",
         edgecolors=color,
         linewidths=0.6,
+        zorder=0,
     )
     axes.add_collection(ellipses, autolim=False)
 
