@@ -172,3 +172,13 @@ def to_euler(pose: Floats) -> Floats:
     pitch = np.arctan2(-r[:, 2, 0], cos * r[:, 0, 0] + sin * r[:, 1, 0])
     roll = np.arctan2(sin * r[:, 0, 2] - cos * r[:, 1, 2], cos * r[:, 1, 1] - sin * r[:, 0, 1])
     return np.column_stack([pose[:, :3], roll, pitch, yaw])
+
+
+def from_polar(range_bearing: Floats) -> Floats:
+    """Return the points in the sensor's frame that sightings describe."""
+    distance, azimuth = range_bearing[:, :1], range_bearing[:, 1:2]
+    level = np.hstack([np.cos(azimuth), np.sin(azimuth)])
+    if range_bearing.shape[1] == 2:
+        return distance * level
+    elevation = range_bearing[:, 2:]
+    return distance * np.hstack([np.cos(elevation) * level, np.sin(elevation)])

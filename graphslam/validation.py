@@ -129,3 +129,8 @@ def symmetric(triangles: Floats, size: int) -> Floats:
     rows, columns = np.triu_indices(size)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
     return triangles.take(places, axis=1)
+
+
+def upper_triangles(matrices: Floats) -> Floats:
+    """The inverse of `symmetric`."""
+    return matrices[:, *np.triu_indices(matrices.shape[1])]

@@ -6,7 +6,6 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.eif.problem import Problem
 from graphslam.factors.kinds import Kind
-from graphslam.factors.range_bearing import to_point
 
 # Rays or ranges fix a landmark if their weakest direction has this share of their strongest.
 WELL_SPREAD = 1e-2
@@ -17,7 +16,11 @@ def whole_sightings(problem: Problem) -> tuple[Ints, Floats]:
     nodes, points = [np.empty((0, 2), np.int64)], [np.empty((0, problem.dimension))]
     for term in problem.terms:
         if term.kind in (Kind.POINT, Kind.RANGE_BEARING):
-            seen = term.measurements if term.kind is Kind.POINT else to_point(term.measurements)
+            seen = (
+                term.measurements
+                if term.kind is Kind.POINT
+                else geometry.from_polar(term.measurements)
+            )
             nodes.append(term.nodes)
             points.append(geometry.transform(term.mountings, seen))
     return np.concatenate(nodes), np.concatenate(points)
@@ -67,7 +70,9 @@ def _solve_where_spread(matrices: Floats, vectors: Floats) -> tuple[Floats, Floa
 
 def _triangulate(sensors: Floats, bearings: Floats, groups: Ints) -> tuple[Floats, Mask]:
     """The point nearest to all rays; one metre along them where they do not meet ahead."""
-    rays = geometry.rotate(sensors, to_point(np.column_stack([np.ones(len(groups)), bearings])))
+    rays = geometry.rotate(
+        sensors, geometry.from_polar(np.column_stack([np.ones(len(groups)), bearings]))
+    )
     origins = geometry.position(sensors)
     centres, headings = _mean(origins, groups), _mean(rays, groups)
     across = np.eye(rays.shape[1]) - rays[:, :, None] * rays[:, None]

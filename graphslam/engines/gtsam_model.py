@@ -22,6 +22,15 @@ Keys = Sequence[int]  # GTSAM's key for each node
 NODES = range(2**62)
 
 
+def residual_order(kind: Kind, dimension: int) -> list[int]:
+    """Our residual's rows in GTSAM's order. The same list takes GTSAM's back to ours."""
+    if kind.measures_pose:
+        return TANGENT_ORDER[dimension]
+    if kind is Kind.RANGE_BEARING and dimension == 2:
+        return [1, 0]
+    return list(range(kind.residual_size(dimension)))
+
+
 def to_value(problem: Problem, node: int, row: Floats) -> Any:
     return _to_pose(row) if node < problem.pose_count else row[: problem.dimension].copy()
 
@@ -53,12 +62,8 @@ def from_pose(pose: Any) -> list[float]:
 def to_factors(problem: Problem, keys: Keys) -> Any:
     factors = gtsam.NonlinearFactorGraph()
     for term in problem.terms:
-        information = term.information
-        if term.kind.measures_pose:
-            order = TANGENT_ORDER[problem.dimension]
-            information = information[:, order][:, :, order]
-        elif term.kind is Kind.RANGE_BEARING and problem.dimension == 2:
-            information = information[:, ::-1, ::-1]
+        order = residual_order(term.kind, problem.dimension)
+        information = term.information[:, order][:, :, order]
         # An eigenvalue square root exists for singular matrices too, unlike GTSAM's Cholesky.
         values, vectors = np.linalg.eigh(information)
         roots = np.linalg.qr(np.sqrt(values.clip(0))[:, :, None] * vectors.mT, mode="r")
@@ -106,11 +111,7 @@ def _native(problem: Problem, term: Term, f: int, noise: Any, names: Keys) -> An
 def _custom(problem: Problem, term: Term, f: int, noise: Any, keys: Keys) -> Any:
     d, nodes = problem.dimension, term.nodes[f].tolist()
     one = term.take(slice(f, f + 1)).with_nodes(np.arange(len(nodes))[None].copy())
-    rows = list(range(term.kind.residual_size(d)))
-    if term.kind.measures_pose:
-        rows = TANGENT_ORDER[d]
-    elif term.kind is Kind.RANGE_BEARING and d == 2:
-        rows.reverse()
+    rows = residual_order(term.kind, d)
 
     def residual(_: Any, values: Any, jacobians: list[Floats] | None) -> Floats:
         errors, slopes = one.linearize(from_values(problem, values, nodes, keys))

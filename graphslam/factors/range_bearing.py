@@ -29,16 +29,6 @@ def linearize(
     _to_polar(points, point_jacobians, measurements, first, errors, jacobians)
 
 
-def to_point(range_bearing: Floats) -> Floats:
-    """Return the points in the sensor's frame that sightings describe."""
-    distance, azimuth = range_bearing[:, :1], range_bearing[:, 1:2]
-    level = np.hstack([np.cos(azimuth), np.sin(azimuth)])
-    if range_bearing.shape[1] == 2:
-        return distance * level
-    elevation = range_bearing[:, 2:]
-    return distance * np.hstack([np.cos(elevation) * level, np.sin(elevation)])
-
-
 @kernel
 def _to_polar(
     points: Floats,

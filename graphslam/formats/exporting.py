@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats
 from graphslam.factors.kinds import Kind
-from graphslam.factors.range_bearing import to_point
 from graphslam.graph import Graph
 from graphslam.tables import Factors, Trust
 
@@ -30,14 +28,10 @@ def left_out(table: Factors) -> str:
     return f"the format has no edge for these {len(table)} {table.kind} factors: left out"
 
 
-def triangles(matrices: Floats) -> Floats:
-    return matrices[:, *np.triu_indices(matrices.shape[1])]
-
-
 def _as_points(table: Factors) -> Factors:
     """Carry the information over by ∂(range, angles)/∂point, whose rows are at right angles."""
     polar = table.measurements
-    ray = to_point(np.column_stack([np.ones(len(polar)), polar[:, 1:]]))
+    ray = geometry.from_polar(np.column_stack([np.ones(len(polar)), polar[:, 1:]]))
     left = np.zeros_like(ray)
     left[:, 0], left[:, 1] = -np.sin(polar[:, 1]), np.cos(polar[:, 1])
     level = (polar[:, :1] * np.hypot(ray[:, :1], ray[:, 1:2])).clip(1e-6)
@@ -46,7 +40,9 @@ def _as_points(table: Factors) -> Factors:
         rows.append(np.cross(ray, left) / polar[:, :1].clip(1e-6))
     slopes = np.stack(rows, axis=1)
     information = slopes.mT @ table.information @ slopes
-    return replace(table, kind=Kind.POINT, measurements=to_point(polar), information=information)
+    return replace(
+        table, kind=Kind.POINT, measurements=geometry.from_polar(polar), information=information
+    )
 
 
 def in_robot_frame(table: Factors) -> Factors:

@@ -7,11 +7,12 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.factors.kinds import Kind
-from graphslam.formats.exporting import in_robot_frame, left_out, tables_in_use, triangles
+from graphslam.formats.exporting import in_robot_frame, left_out, tables_in_use
 from graphslam.formats.g2o import EDGES, LANDMARK_TAG, OFFSET_TAG, POSE_TAG, information_scale
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
 from graphslam.graph import Graph
+from graphslam.validation import upper_triangles
 
 
 def write_g2o(graph: Graph, path: Path) -> list[str]:
@@ -45,7 +46,7 @@ def write_g2o(graph: Graph, path: Path) -> list[str]:
             ids = np.column_stack([ids, (len(offsets) + which.ravel()).astype(np.uint64)])
             offsets.extend(distinct)
         rank = table.information.shape[1]
-        information = triangles(table.information * information_scale(rank))
+        information = upper_triangles(table.information * information_scale(rank))
         lines = format_records(edge.tag, ids, np.hstack([table.measurements, information]))
         edges += zip(table.ids.tolist(), lines, strict=True)
 

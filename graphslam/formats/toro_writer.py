@@ -8,11 +8,12 @@ from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.errors import FormatError
 from graphslam.factors.kinds import Kind
-from graphslam.formats.exporting import in_robot_frame, left_out, tables_in_use, triangles
+from graphslam.formats.exporting import in_robot_frame, left_out, tables_in_use
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
 from graphslam.formats.toro import POINT_TAG, TORO_PLACES
 from graphslam.graph import Graph
+from graphslam.validation import upper_triangles
 
 
 def write_toro(graph: Graph, path: Path, dialect: str) -> list[str]:
@@ -43,7 +44,7 @@ def write_toro(graph: Graph, path: Path, dialect: str) -> list[str]:
             notes.append(left_out(table))
             continue
         try:
-            matrices = triangles(_as_stated(table.information, dialect))
+            matrices = upper_triangles(_as_stated(table.information, dialect))
         except np.linalg.LinAlgError:
             message = f"{path}: {dialect} cannot hold singular information; write .g2o instead"
             raise FormatError(message) from None

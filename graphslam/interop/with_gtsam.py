@@ -10,41 +10,27 @@ from graphslam.eif.gauge import Gauge
 from graphslam.eif.problem import Problem
 from graphslam.eif.reckoning import complete
 from graphslam.engines.gtsam_batch import anchored_factors
-from graphslam.engines.gtsam_model import TANGENT_ORDER, from_pose, to_values
+from graphslam.engines.gtsam_model import from_pose, residual_order, to_values
 from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
 from graphslam.factors.losses import Cauchy, Huber, Loss
 from graphslam.graph import Graph
 
-# Each class of factor: its kind, its dimension, its measurement, and GTSAM's place for each row.
-_FACTORS: dict[str, tuple[Kind, int, Any, list[int]]] = {
+# Each class of factor: its kind, its dimension, and how to get its measurement.
+_FACTORS: dict[str, tuple[Kind, int, Any]] = {
     **{
-        f"BetweenFactorPose{d}": (
-            Kind.RELATIVE_POSE,
-            d,
-            lambda f: from_pose(f.measured()),
-            TANGENT_ORDER[d],
-        )
+        f"BetweenFactorPose{d}": (Kind.RELATIVE_POSE, d, lambda f: from_pose(f.measured()))
         for d in (2, 3)
     },
-    **{
-        f"PriorFactorPose{d}": (
-            Kind.POSE_PRIOR,
-            d,
-            lambda f: from_pose(f.prior()),
-            TANGENT_ORDER[d],
-        )
-        for d in (2, 3)
-    },
-    **{f"RangeFactor{d}D": (Kind.RANGE, d, lambda f: f.measured(), [0]) for d in (2, 3)},
-    "BearingFactor2D": (Kind.BEARING, 2, lambda f: f.measured().theta(), [0]),
+    **{f"PriorFactorPose{d}": (Kind.POSE_PRIOR, d, lambda f: from_pose(f.prior())) for d in (2, 3)},
+    **{f"RangeFactor{d}D": (Kind.RANGE, d, lambda f: f.measured()) for d in (2, 3)},
+    "BearingFactor2D": (Kind.BEARING, 2, lambda f: f.measured().theta()),
     "BearingRangeFactor2D": (
         Kind.RANGE_BEARING,
         2,
         lambda f: [f.measured().range(), f.measured().bearing().theta()],
-        [1, 0],
     ),
-    "GPSFactor": (Kind.POSITION_PRIOR, 3, lambda f: f.measurementIn(), [0, 1, 2]),
+    "GPSFactor": (Kind.POSITION_PRIOR, 3, lambda f: f.measurementIn()),
 }
 
 
@@ -70,7 +56,8 @@ def from_gtsam(factors: Any, values: Any = None) -> Graph:
             raise GraphError(
                 f"{type(factor).__name__} has no equal here; use {', '.join(_FACTORS)}", place
             )
-        kind, dimension, measurement, order = _FACTORS[type(factor).__name__]
+        kind, dimension, measurement = _FACTORS[type(factor).__name__]
+        order = residual_order(kind, dimension)
         graph, keys = graph or Graph(dimension), factor.keys()
         if kind.links_poses and abs(keys[1] - keys[0]) == 1:
             kind = Kind.ODOMETRY

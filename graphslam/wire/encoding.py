@@ -9,6 +9,7 @@ from graphslam.arrays import Ids, Ints
 from graphslam.graph import Graph
 from graphslam.tables import Factors
 from graphslam.v1 import batch_pb2 as pb
+from graphslam.validation import upper_triangles
 
 # The largest item, a spatial prior with a mounting, takes under 350 bytes.
 MOST_ITEMS = 5000
@@ -100,7 +101,7 @@ class Timeline:
             other_poses=self._keys(table.pose_ids[:, 1:].ravel()),
             landmarks=flat(table.landmark_ids),
             measurements=flat(table.measurements),
-            information=flat(table.information[:, *np.triu_indices(table.information.shape[1])]),
+            information=flat(upper_triangles(table.information)),
             mountings=flat(table.mountings, table.mountings == origin),
             losses=flat(table.losses, table.losses == 0),
             loss_scales=flat(table.loss_scales, table.losses == 0),
