@@ -13,7 +13,7 @@ demo: .venv/installed .venv/kernels
 	$(BIN)/graphslam demo
 
 test: .venv/installed-dev .venv/kernels
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -139,7 +139,7 @@ class Graph(FactorBuilder):
         if other.dimension != self.dimension:
             raise GraphError(f"a {other.dimension}D graph cannot join a {self.dimension}D one")
         if other.factors:
-            self._claim(np.concatenate([table.ids for table in other.factors.values()]))
+            self._claim(np.sort(np.concatenate([table.ids for table in other.factors.values()])))
         self.robots += [name for name in other.robots if name not in self.robots]
         renumbered = np.array([*map(self.robots.index, other.robots), -1], np.int32)
         poses = replace(other.poses, robots=renumbered[other.poses.robots])
@@ -184,7 +184,8 @@ class Graph(FactorBuilder):
         """Return pose ids, stamps and map_T_robot along the way.
 
         A graph with waypoints gives those, each with the id of the pose that carries it, so a log's
-        path has exactly its readings. A robot that has no waypoints gives its poses.
+        path has exactly its readings. A robot that has no waypoints gives its poses. Where all have
+        stamps, one that came late takes its place in its robot's time.
         """
         poses, waypoints = self.poses, self.waypoints
         carriers = poses.rows(waypoints.poses)
@@ -194,6 +195,8 @@ class Graph(FactorBuilder):
         riders = geometry.compose(poses.values[carriers], waypoints.offsets)
         stamps = np.concatenate([poses.stamps[bare], waypoints.stamps])
         values = np.concatenate([poses.values[bare], riders])
+        if not np.isnan(stamps).any():
+            order = order[np.lexsort((stamps[order], poses.robots[rows[order]]))]
         return poses.ids[rows[order]], stamps[order], values[order]
 
     def describe_pose(self, row: int) -> str:
@@ -247,6 +250,12 @@ class Graph(FactorBuilder):
         by_kind = {kind: [table for table in factors if table.kind is kind] for kind in Kind}
         self._factors = {kind: Factors.concatenate(same) for kind, same in by_kind.items() if same}
         self._pending = []
+
+
+def apply_trust(graph: Graph, words: Mapping[int, Trust]) -> None:
+    """Give each of some factors a trust of its own."""
+    for trust in set(words.values()):
+        graph.set_trust([factor for factor, word in words.items() if word is trust], trust)
 
 
 def _as_fixed(fixed: ArrayLike, variables: Variables) -> Mask:

@@ -21,6 +21,8 @@ class Termination(StrEnum):
     CONVERGED = "converged"
     MAX_ITERATIONS = "max_iterations"
     DIVERGED = "diverged"
+    INCREMENTAL = "incremental"
+    """It has not stopped: this is the service's running estimate, between two full solves."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Summary:
 
     @property
     def iterations(self) -> int:
-        return len(self.costs) - 1
+        return max(len(self.costs) - 1, 0)
 
     def __str__(self) -> str:
         rows = [

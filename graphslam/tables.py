@@ -1,7 +1,7 @@
 """Variables and factors as columns: one array for each field, one row for each item."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, ClassVar, Self
 
@@ -32,8 +32,7 @@ class Table:
             column.flags.writeable = False
 
     def columns(self) -> dict[str, NDArray[Any]]:
-        named = ((field.name, getattr(self, field.name)) for field in fields(self))
-        return {name: value for name, value in named if isinstance(value, np.ndarray)}
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def __len__(self) -> int:
         return len(next(iter(self.columns().values())))

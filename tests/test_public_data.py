@@ -2,10 +2,14 @@
 
 import json
 
+import grpc
 import pytest
 
 import graphslam
+from graphslam.client import Client
+from graphslam.v1.maps_pb2_grpc import MapServiceStub
 from graphslam_services.server.child import child_server
+from tests.service.helpers import pose_by_pose, settled
 
 GRAPHS = [
     "intel",
@@ -62,6 +66,22 @@ def test_the_service_gives_the_same_cost_after_a_kill(data, cli, referee, tmp_pa
             cli("export", *where, "--optimize", "-o", solved)
             assert referee("chi2", source, solved)["chi2"] == pytest.approx(offline, rel=1e-7)
             server.process.kill()
+
+
+@pytest.mark.parametrize("name", ["manhattan", "intel_stiff"])
+def test_a_streamed_graph_settles_by_itself(data, best, tmp_path, name):
+    graph = graphslam.read(data / "graphs" / f"{name}.g2o")
+    with (
+        child_server(tmp_path) as server,
+        Client(server.address) as client,
+        grpc.insecure_channel(server.address) as channel,
+    ):
+        client.create_map(name)
+        stub, updates = MapServiceStub(channel), client.watch(name)
+        for request in pose_by_pose(name, graph):
+            if (revision := stub.AddBatch(request).revision) % 20 == 0:
+                next(update for update in updates if update.revision == revision)
+        assert settled(client, name).summary.chi2 == pytest.approx(best[name], rel=0.01)
 
 
 def test_priors_on_some_axes_only_are_solved(data):

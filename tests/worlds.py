@@ -63,3 +63,10 @@ def world(rng, dimension, kinds, *, count=30, sigma=0.01, mounted=True, loss=Non
         information = random_information(rng, len(first), kind.residual_size(dimension), sigma)
         graph.add_factors(kind, first, second, noisy, information=information, loss=loss, **options)
     return graph, poses, landmarks
+
+
+def chain(count, length=1.0, start=0):
+    """A straight drive from pose `start`."""
+    graph, poses = Graph(), start + np.arange(count)
+    graph.add_odometry(poses, poses + 1, [length, 0, 0], sigmas=0.1)
+    return graph

@@ -1,13 +1,27 @@
 """The service's client. It needs numpy and grpc only; docs/service.md shows its use."""
 
+from graphslam.client.aio import AsyncClient, AsyncRobotStream
+from graphslam.client.answers import (
+    Correction,
+    LandmarkEstimates,
+    MapInfo,
+    MapUpdate,
+    PoseEstimates,
+)
 from graphslam.client.connection import RequestError, ServiceError
-from graphslam.client.maps import Client, LandmarkEstimates, MapInfo, PoseEstimates
+from graphslam.client.maps import Client
+from graphslam.client.robot import RobotStream
 
 __all__ = [
+    "AsyncClient",
+    "AsyncRobotStream",
     "Client",
+    "Correction",
     "LandmarkEstimates",
     "MapInfo",
+    "MapUpdate",
     "PoseEstimates",
     "RequestError",
+    "RobotStream",
     "ServiceError",
 ]

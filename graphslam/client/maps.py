@@ -1,68 +1,57 @@
 """The blocking client: graphs and arrays in, graphs and arrays out."""
 
-import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
-from typing import Any, Self
+import math
+import tempfile
+import uuid
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from graphslam.arrays import Floats, Ids
-from graphslam.client.connection import Connection, RequestError, ServiceError
-from graphslam.errors import InputError
+from graphslam.client import answers, replaying, watching
+from graphslam.client.answers import LandmarkEstimates, MapInfo, MapUpdate, PoseEstimates
+from graphslam.client.connection import Connection, File, RequestError, Retries, ServiceError
+from graphslam.client.outbox import Outbox, Spool
+from graphslam.client.robot import RobotStream, send
+from graphslam.client.uplink import Uplink
+from graphslam.errors import FormatError, InputError
+from graphslam.formats import check_writable, slam
+from graphslam.formats.text import replacing
 from graphslam.graph import Graph
 from graphslam.result import Result, Summary
+from graphslam.tables import Trust
 from graphslam.v1 import batch_pb2
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.validation import as_ids
-from graphslam.wire import DEFAULT_ADDRESS
-from graphslam.wire.decoding import decode
-from graphslam.wire.encoding import MOST_ITEMS, Timeline, item_count
+from graphslam.wire import DEFAULT_ADDRESS, DEFAULT_ROBOT, check_map_id, check_robot
+from graphslam.wire.encoding import CHUNK_BYTES, Timeline
 from graphslam.wire.estimates import to_summary
 
 
-@dataclass(frozen=True)
-class MapInfo:
-    name: str
-    dimension: int
-    revision: int
-    """Grows by one with each change to the map."""
-    factor_count: int
-    sequences: dict[str, int]
-    """Each robot's last stored batch."""
-    estimate_revision: int
-    """The revision that the estimate is of; 0 if there is none."""
-    summary: Summary | None
-    warnings: list[str]
-
-
-@dataclass(frozen=True, eq=False)
-class PoseEstimates:
-    revision: int
-    robots: NDArray[np.str_]
-    indices: Ids
-    stamps: Floats
-    values: Floats
-    initial_values: Floats
-    covariances: Floats | None
-
-
-@dataclass(frozen=True, eq=False)
-class LandmarkEstimates:
-    revision: int
-    ids: Ids
-    values: Floats
-    initial_values: Floats
-    covariances: Floats | None
-
-
 class Client:
-    """A connection to `graphslam serve`. Each call waits up to `patience_s` for a server."""
+    """A connection to `graphslam serve`. Each call waits up to `patience_s` for a server.
 
-    def __init__(self, address: str = DEFAULT_ADDRESS, *, patience_s: float = 60.0) -> None:
-        self._connection = Connection(address, patience_s)
+    `token` defaults to the variable GRAPHSLAM_TOKEN, and the PEM files `ca`, `cert` and `key` to
+    GRAPHSLAM_TLS_CA, GRAPHSLAM_TLS_CERT and GRAPHSLAM_TLS_KEY. Any of the files turns TLS on, as
+    does an address that starts with tls://.
+    """
+
+    def __init__(
+        self,
+        address: str = DEFAULT_ADDRESS,
+        *,
+        patience_s: float = 60.0,
+        token: str | None = None,
+        ca: File = None,
+        cert: File = None,
+        key: File = None,
+    ) -> None:
+        self._connection = Connection(address, patience_s, token, ca, cert, key)
         self._call = self._connection.call
 
     def __enter__(self) -> Self:
@@ -75,39 +64,65 @@ class Client:
         self._connection.close()
 
     def create_map(self, name: str, dimension: int = 2, *, exist_ok: bool = False) -> MapInfo:
+        if exist_ok:
+            try:
+                return self._map_of_dimension(name, dimension)
+            except RequestError as error:
+                if error.code != "NOT_FOUND":
+                    raise
         try:
-            request = pb.CreateMapRequest(map_id=name, map=pb.Map(dimension=dimension))
-            return _info(self._call("CreateMap", request))
+            new = pb.Map(dimension=dimension)
+            request = pb.CreateMapRequest(map_id=name, map=new, request_id=uuid.uuid4().hex)
+            return answers.to_info(self._call("CreateMap", request))
         except RequestError as error:
             if not exist_ok or error.code != "ALREADY_EXISTS":
                 raise
         return self._map_of_dimension(name, dimension)
 
     def get_map(self, name: str) -> MapInfo:
-        return _info(self._call("GetMap", pb.GetMapRequest(name=f"maps/{name}")))
+        return answers.to_info(self._call("GetMap", pb.GetMapRequest(name=f"maps/{name}")))
 
     def list_maps(self) -> list[MapInfo]:
         pages = self._connection.pages("ListMaps", pb.ListMapsRequest())
-        return [_info(found) for page in pages for found in page.maps]
+        return [answers.to_info(found) for page in pages for found in page.maps]
 
     def delete_map(self, name: str) -> None:
         self._call("DeleteMap", pb.DeleteMapRequest(name=f"maps/{name}"))
 
-    def add(self, name: str, graph: Graph, *, robot: str = "robot") -> None:
-        """Append a graph as the robot's next batches, and return when they are on disk.
+    def stream(
+        self, name: str, *, robot: str = DEFAULT_ROBOT, dimension: int = 2, spool: File = None
+    ) -> RobotStream:
+        """Open a robot's stream, which makes the map if needed. This does not wait for a server.
 
-        Its pose ids are the robot's indices, except for poses that were given a robot of their own.
+        With a `spool` file, what is sent survives the robot's own crash or reboot: the next stream
+        on that file delivers it.
         """
-        sequence = self._map_of_dimension(name, graph.dimension).sequences.get(robot, 0)
-        for _ in self._send(name, Timeline(graph, robot), 0, sequence, MOST_ITEMS):
-            pass
+        check_map_id(name)
+        check_robot(robot)
+        owner = {"map": name, "robot": robot, "dimension": Graph(dimension).dimension}
+
+        def last_stored() -> int:
+            return self.create_map(name, dimension, exist_ok=True).sequences.get(robot, 0)
+
+        outbox = Spool(Path(spool), owner) if spool else Outbox()
+        uplink = Uplink(self._connection, f"maps/{name}", outbox, last_stored, math.inf)
+        return RobotStream(self._connection, uplink, f"maps/{name}", robot, dimension)
+
+    def add(self, name: str, graph: Graph, *, robot: str = DEFAULT_ROBOT) -> Ids:
+        """Like `RobotStream.send` to a map that exists, but wait until the graph is on disk."""
+        stored = self._map_of_dimension(name, graph.dimension).sequences.get(robot, 0)
+        link = self._connection
+        with closing(Uplink(link, f"maps/{name}", Outbox(), lambda: stored, link.patience_s)) as up:
+            receipt = send(up, Timeline(graph, robot))
+            up.drain()
+        return receipt.result()
 
     def replay(
         self,
         name: str,
         graph: Graph,
         *,
-        robot: str = "robot",
+        robot: str = DEFAULT_ROBOT,
         rate: float | None = None,
         progress: Callable[[int], None] | None = None,
     ) -> int:
@@ -115,59 +130,53 @@ class Client:
 
         The map is made if needed. `rate` is in poses a second; `progress` gets the poses sent.
         """
-        if rate is not None and not 0 < rate < float("inf"):
+        if rate is not None and not 0 < rate < math.inf:
             raise InputError(f"the rate is {rate}; it must be a number of poses a second above 0")
-        timeline, start = Timeline(graph, robot), 0
-        stored = self.create_map(name, graph.dimension, exist_ok=True).sequences.get(robot, 0)
-        for batch in islice((b for b in self._batches(name) if b.robot == robot), stored):
-            end = start + item_count(batch)
-            ours = timeline.batch(start, end, batch.sequence)
-            if ours.SerializeToString() != batch.SerializeToString():
-                raise RequestError(
-                    f"map {name!r} has other data from robot {robot!r}; use another robot or map",
-                    "ALREADY_EXISTS",
-                )
-            start = end
+        check_robot(robot)
+        self.create_map(name, graph.dimension, exist_ok=True)
+        timeline, show = Timeline(graph, robot), progress or (lambda poses: None)
+        return replaying.replay(self._connection, name, timeline, robot, rate, show)
 
-        began, skipped, sent = time.monotonic(), timeline.poses_before(start), 0
-        most_poses = max(1, int(rate / 20)) if rate else MOST_ITEMS
-        for poses in self._send(name, timeline, start, stored, most_poses):
-            sent += 1
-            if progress:
-                progress(poses)
-            if rate:
-                time.sleep(max(0, began + (poses - skipped) / rate - time.monotonic()))
-        return sent
+    def set_trust(self, name: str, factor_ids: ArrayLike, trust: Trust) -> MapInfo:
+        """Withdraw factors with `Trust.MUTE`, or restore them with `Trust.DEFAULT`."""
+        change = batch_pb2.TrustChange(
+            factor_ids=as_ids(factor_ids, "factor").ravel().tolist(),
+            trust=batch_pb2.Trust.ValueType(Trust(trust)),
+        )
+        request = pb.SetTrustRequest(name=f"maps/{name}", change=change)
+        return answers.to_info(self._call("SetTrust", request))
 
-    def optimize(self, name: str, *, engine: str = "eif") -> Summary:
-        """Solve the map on the server."""
-        request = pb.OptimizeMapRequest(name=f"maps/{name}", engine=engine)
-        return to_summary(self._call("OptimizeMap", request))
+    def watch(
+        self, name: str, *, robot: str = "", since_revision: int | None = None
+    ) -> Generator[MapUpdate, None, None]:
+        """Yield the map's newest state each time that there is one; what was missed is skipped.
+
+        With `since_revision`, updates also list the poses and landmarks that have changed.
+        """
+        dimension = self.get_map(name).dimension
+        request = pb.WatchMapRequest(
+            name=f"maps/{name}", robot=robot, since_revision=since_revision
+        )
+        retries = Retries(self._connection.patience_s)
+        with closing(watching.watch(self._connection, request, retries)) as updates:
+            for pieces in updates:
+                yield answers.to_update(pieces, dimension)
+
+    def optimize(
+        self, name: str, *, engine: str = "eif", timeout_s: float | None = None
+    ) -> Summary:
+        """Solve the map from scratch. The timeout, or an interrupt, ends the server's solve."""
+        request, link = pb.OptimizeMapRequest(name=f"maps/{name}", engine=engine), self._connection
+        return to_summary(link.persist(lambda: link.once("OptimizeMap", request, timeout_s)))
 
     def poses(self, name: str, *, covariances: bool = False) -> PoseEstimates:
         pages = self._estimate_pages("ListPoses", pb.ListPosesRequest, name, covariances)
-        indices = _joined([page.poses.keys.indices for page in pages], np.uint64)
-        owners = _joined([page.poses.keys.robots for page in pages], int)
-        return PoseEstimates(
-            pages[0].revision,
-            np.array(list(pages[0].robots))[owners],
-            indices,
-            _joined([page.poses.stamps for page in pages]),
-            _joined([page.poses.values for page in pages]).reshape(len(indices), -1),
-            _joined([page.initial_values for page in pages]).reshape(len(indices), -1),
-            _matrices(pages, len(indices)) if covariances else None,
-        )
+        return answers.to_poses(pages, pages[0].revision, self.get_map(name).dimension, covariances)
 
     def landmarks(self, name: str, *, covariances: bool = False) -> LandmarkEstimates:
-        d = self.get_map(name).dimension
         pages = self._estimate_pages("ListLandmarks", pb.ListLandmarksRequest, name, covariances)
-        return LandmarkEstimates(
-            pages[0].revision,
-            _joined([page.landmarks.ids for page in pages], np.uint64),
-            _joined([page.landmarks.values for page in pages]).reshape(-1, d),
-            _joined([page.initial_values for page in pages]).reshape(-1, d),
-            _joined([p.covariances for p in pages]).reshape(-1, d, d) if covariances else None,
-        )
+        dimension = self.get_map(name).dimension
+        return answers.to_landmarks(pages, pages[0].revision, dimension, covariances)
 
     def joint_covariance(
         self, name: str, poses: Sequence[tuple[str, int]] = (), landmarks: ArrayLike = ()
@@ -184,23 +193,47 @@ class Client:
         values = np.array(self._call("GetJointCovariance", request).values)
         return values.reshape((round(len(values) ** 0.5),) * 2)
 
-    def result(self, name: str) -> Result:
-        """Download the estimate and the factors that it includes, as one offline result."""
-        while True:
-            poses, landmarks, info = self.poses(name), self.landmarks(name), self.get_map(name)
-            if info.summary and poses.revision == landmarks.revision == info.estimate_revision:
-                break
-        graph = decode(info.dimension, list(islice(self._batches(name), poses.revision)))
-        solved = graph.with_values(poses.values, landmarks.values)
-        initial = graph.with_values(poses.initial_values, landmarks.initial_values)
-        warnings = [*info.warnings]
-        if newer := info.revision - poses.revision:
-            warnings.append(f"{newer} batches are newer than the estimate, and left out; optimise")
-        if (graph.poses.ids != graph.poses.indices).any():
-            starts = np.sort(np.unique(graph.poses.robots, return_index=True)[1])[:26].tolist()
-            examples = (f"{graph.describe_pose(row)} is {graph.poses.ids[row]}" for row in starts)
-            warnings.append(f"robots share indices, so poses get new ids: {', '.join(examples)}")
-        return Result(solved, initial, info.summary, warnings)
+    def result(self, name: str, *, optimize: bool = False) -> Result:
+        """Download the map with its estimate, as one offline result."""
+        with tempfile.TemporaryDirectory() as folder:
+            self.export_map(name, path := Path(folder) / "map.slam", optimize=optimize)
+            result = slam.read(path).result
+        assert result
+        return result
+
+    def export_map(self, name: str, path: str | PathLike[str], *, optimize: bool = False) -> None:
+        """Save the whole map as a .slam file, if asked after a solve from scratch."""
+        check_writable(Path(path), [".slam"])
+        request = pb.ExportMapRequest(name=f"maps/{name}", optimize=optimize)
+
+        def download() -> None:
+            with (
+                replacing(Path(path)) as temporary,
+                temporary.open("wb") as target,
+                self._connection.open("ExportMap", request) as chunks,
+            ):
+                target.writelines(chunk.data for chunk in chunks)
+
+        self._connection.persist(download)
+
+    def import_map(self, name: str, path: str | PathLike[str]) -> MapInfo:
+        """Make a new map of a .slam file. Robots go on in an exported map where they left off."""
+        first = pb.ImportMapRequest(map_id=name, request_id=uuid.uuid4().hex)
+
+        def requests(source: BinaryIO) -> Iterator[pb.ImportMapRequest]:
+            with source:
+                yield first
+                while data := source.read(CHUNK_BYTES):
+                    yield pb.ImportMapRequest(data=data)
+
+        def upload() -> pb.Map:
+            try:
+                source = Path(path).open("rb")  # noqa: SIM115
+            except OSError as error:
+                raise FormatError(f"{path}: {error.strerror}; check the path") from None
+            return self._connection.once("ImportMap", requests(source))
+
+        return answers.to_info(self._connection.persist(upload))
 
     def _map_of_dimension(self, name: str, dimension: int) -> MapInfo:
         info = self.get_map(name)
@@ -209,25 +242,8 @@ class Client:
             raise RequestError(message, "FAILED_PRECONDITION")
         return info
 
-    def _batches(self, name: str) -> Iterator[batch_pb2.Batch]:
-        for page in self._connection.pages(
-            "ListBatches", pb.ListBatchesRequest(parent=f"maps/{name}")
-        ):
-            yield from page.batches
-
-    def _send(
-        self, name: str, timeline: Timeline, start: int, sequence: int, most_poses: int
-    ) -> Iterator[int]:
-        """Yield the count of poses so far, after each acknowledgement."""
-        while start < len(timeline):
-            end, sequence = timeline.batch_end(start, most_poses), sequence + 1
-            batch = timeline.batch(start, end, sequence)
-            self._call("AddBatch", pb.AddBatchRequest(parent=f"maps/{name}", batch=batch))
-            start = end
-            yield timeline.poses_before(end)
-
     def _estimate_pages(self, method: str, request: Any, name: str, covariances: bool) -> list[Any]:
-        """Return pages that are all of one estimate: start again if it is replaced meanwhile."""
+        """Return pages that are all of one estimate: start again if the server drops it."""
         while True:
             try:
                 first = request(parent=f"maps/{name}", with_covariances=covariances)
@@ -235,26 +251,3 @@ class Client:
             except ServiceError as error:
                 if error.code != "ABORTED":
                     raise
-
-
-def _info(message: pb.Map) -> MapInfo:
-    return MapInfo(
-        name=message.name.removeprefix("maps/"),
-        dimension=message.dimension,
-        revision=message.revision,
-        factor_count=message.factor_count,
-        sequences=dict(message.sequences),
-        estimate_revision=message.estimate.revision,
-        summary=to_summary(message.estimate) if message.HasField("estimate") else None,
-        warnings=list(message.estimate.warnings),
-    )
-
-
-def _joined(fields: Sequence[Any], dtype: Any = float) -> Any:
-    return np.concatenate([np.array(field, dtype) for field in fields])
-
-
-def _matrices(pages: Sequence[Any], count: int) -> Floats:
-    values = _joined([page.covariances for page in pages])
-    size = round((len(values) / count) ** 0.5)
-    return values.reshape(count, size, size)

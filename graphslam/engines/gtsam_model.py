@@ -1,6 +1,6 @@
 """Our factors and values as GTSAM's.
 
-Relative poses, pose priors, and planar ranges and bearings become GTSAM's own factors. Whatever it
+Relative poses, priors, and planar ranges and bearings become GTSAM's own factors. Whatever it
 has no equal of becomes a custom factor that calls our residual.
 """
 
@@ -99,6 +99,9 @@ def _native(problem: Problem, term: Term, f: int, noise: Any, names: Keys) -> An
         return None
     if kind is Kind.POSE_PRIOR:
         return getattr(gtsam, f"PriorFactorPose{d}")(*keys, _to_pose(z), noise)
+    if kind is Kind.POSITION_PRIOR:
+        place = _to_pose(np.append(z, geometry.identity(d)[d:]))
+        return getattr(gtsam, f"PoseTranslationPrior{d}D")(*keys, place, noise)
     if kind is Kind.RANGE:
         return getattr(gtsam, f"RangeFactor{d}D")(*keys, z[0], noise)
     if d == 2 and kind is Kind.BEARING:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from graphslam.errors import FormatError, InputError
-from graphslam.formats import graph_text, landmark_log, open3d_json, trajectories
+from graphslam.formats import graph_text, landmark_log, open3d_json, slam, trajectories
 from graphslam.formats.g2o_writer import write_g2o
 from graphslam.formats.text import blaming, read_text
 from graphslam.formats.toro import DIALECTS
@@ -39,6 +39,8 @@ def read(path: str | PathLike[str], *, dialect: str | None = None) -> Graph:
     path = Path(path)
     if path.is_dir():
         return landmark_log.read(path)
+    if slam.is_slam(path):
+        return slam.read(path).graph
     text = read_text(path)
     if text[:1000].lstrip().startswith("{"):
         return open3d_json.read(text, path)
@@ -60,7 +62,7 @@ def read_all(paths: Sequence[Path], dialect: str | None = None) -> Graph:
     return graph
 
 
-def check_writable(path: Path, extensions: Sequence[str] = (*_WRITERS, ".png")) -> None:
+def check_writable(path: Path, extensions: Sequence[str] = (*_WRITERS, ".slam", ".png")) -> None:
     """Raise now what writing would raise only after long work."""
     if path.suffix.lower() not in extensions:
         raise FormatError(f"{path}: unknown output format; end the name in {', '.join(extensions)}")
@@ -73,10 +75,13 @@ def check_writable(path: Path, extensions: Sequence[str] = (*_WRITERS, ".png")) 
 def write(content: Result | Graph, path: str | PathLike[str]) -> list[str]:
     """Write in the format of the extension, and return warnings of what that cannot hold.
 
-    Where a graph has no values, those of dead reckoning are written.
+    Where a graph has no values, those of dead reckoning are written; `.slam` keeps it as it is.
     """
     path = Path(path)
     check_writable(path)
+    if path.suffix.lower() == ".slam":
+        slam.write(content, path)
+        return []
     if path.suffix.lower() == ".png":
         if not isinstance(content, Result):
             raise FormatError(f"{path}: a picture shows a solve; use optimize")

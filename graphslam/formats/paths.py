@@ -7,7 +7,7 @@ import numpy as np
 from graphslam import geometry
 from graphslam.errors import FormatError
 from graphslam.evaluation import Track
-from graphslam.formats import completed, read
+from graphslam.formats import completed, read, slam
 from graphslam.formats.csv_table import CsvTable
 from graphslam.formats.text import blaming, parse_numbers, read_text, split_lines
 from graphslam.validation import as_numbers, as_poses
@@ -15,6 +15,8 @@ from graphslam.validation import as_numbers, as_poses
 
 def read_track(path: Path) -> Track:
     """A graph file gives its poses, with their ids as times."""
+    if slam.is_slam(path):
+        return _from_graph(path)
     text = read_text(path)
     numbered = enumerate(split_lines(text, path), 1)
     rows = {line: fields for line, row in numbered if (fields := row.partition("#")[0].split())}
@@ -24,8 +26,7 @@ def read_track(path: Path) -> Track:
         return _from_csv(CsvTable(path, "x_m"))
     lines, first = list(rows), next(iter(rows.values()))
     if first[0][0] not in "+-.0123456789":
-        ids, stamps, poses = completed(read(path)).path()
-        return Track(np.where(np.isnan(stamps), ids, stamps), geometry.to_3d(poses), True)
+        return _from_graph(path)
 
     for line, fields in rows.items():
         if len(fields) != len(first) or len(fields) not in (3, 4, 8, 12):
@@ -44,6 +45,11 @@ def read_track(path: Path) -> Track:
             return Track(numbers[:, 0], as_poses(numbers[:, 1:], (len(rows), 7), "pose"), True)
     planar = np.column_stack([numbers[:, 1:], np.zeros(len(rows))])[:, :3]
     return Track(numbers[:, 0], geometry.to_3d(planar), len(first) == 4)
+
+
+def _from_graph(path: Path) -> Track:
+    ids, stamps, poses = completed(read(path)).path()
+    return Track(np.where(np.isnan(stamps), ids, stamps), geometry.to_3d(poses), True)
 
 
 def _from_csv(table: CsvTable) -> Track:

@@ -30,6 +30,8 @@ _FACTORS: dict[str, tuple[Kind, int, Any]] = {
         2,
         lambda f: [f.measured().range(), f.measured().bearing().theta()],
     ),
+    "PoseTranslationPrior2D": (Kind.POSITION_PRIOR, 2, lambda f: f.measured()),
+    "PoseTranslationPrior3D": (Kind.POSITION_PRIOR, 3, lambda f: f.measured()),
     "GPSFactor": (Kind.POSITION_PRIOR, 3, lambda f: f.measurementIn()),
 }
 

@@ -390,3 +390,63 @@ class Waypoints(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Waypoints: _TypeAlias = Waypoints  # noqa: Y015
+
+@_typing.final
+class TrustChange(_message.Message):
+    """The user's new word on some stored factors."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FACTOR_IDS_FIELD_NUMBER: _builtins.int
+    TRUST_FIELD_NUMBER: _builtins.int
+    trust: Global___Trust.ValueType
+    """TRUST_MUTE withdraws them, and TRUST_UNSPECIFIED restores them."""
+    @_builtins.property
+    def factor_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The factors."""
+
+    def __init__(
+        self,
+        *,
+        factor_ids: _abc.Iterable[_builtins.int] | None = ...,
+        trust: Global___Trust.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["factor_ids", b"factor_ids", "trust", b"trust"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TrustChange: _TypeAlias = TrustChange  # noqa: Y015
+
+@_typing.final
+class Change(_message.Message):
+    """An entry in a map's log. Entry n makes revision n."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BATCH_FIELD_NUMBER: _builtins.int
+    TRUST_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def batch(self) -> Global___Batch:
+        """A robot sent this."""
+
+    @_builtins.property
+    def trust(self) -> Global___TrustChange:
+        """Factors were withdrawn or restored."""
+
+    def __init__(
+        self,
+        *,
+        batch: Global___Batch | None = ...,
+        trust: Global___TrustChange | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "kind", b"kind", "trust", b"trust"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "kind", b"kind", "trust", b"trust"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["batch", "trust"]  # noqa: Y015
+    _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
+
+Global___Change: _TypeAlias = Change  # noqa: Y015

@@ -4,6 +4,7 @@ import grpc
 import warnings
 
 from google.protobuf import empty_pb2 as google_dot_protobuf_dot_empty__pb2
+from graphslam.v1 import estimate_pb2 as graphslam_dot_v1_dot_estimate__pb2
 from graphslam.v1 import maps_pb2 as graphslam_dot_v1_dot_maps__pb2
 
 GRPC_GENERATED_VERSION = '1.86.0'
@@ -61,15 +62,40 @@ class MapServiceStub:
                 request_serializer=graphslam_dot_v1_dot_maps__pb2.AddBatchRequest.SerializeToString,
                 response_deserializer=graphslam_dot_v1_dot_maps__pb2.Acknowledgement.FromString,
                 _registered_method=True)
-        self.ListBatches = channel.unary_unary(
-                '/graphslam.v1.MapService/ListBatches',
-                request_serializer=graphslam_dot_v1_dot_maps__pb2.ListBatchesRequest.SerializeToString,
-                response_deserializer=graphslam_dot_v1_dot_maps__pb2.ListBatchesResponse.FromString,
+        self.StreamBatches = channel.stream_stream(
+                '/graphslam.v1.MapService/StreamBatches',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.AddBatchRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_maps__pb2.Acknowledgement.FromString,
+                _registered_method=True)
+        self.SetTrust = channel.unary_unary(
+                '/graphslam.v1.MapService/SetTrust',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.SetTrustRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_maps__pb2.Map.FromString,
+                _registered_method=True)
+        self.ListChanges = channel.unary_unary(
+                '/graphslam.v1.MapService/ListChanges',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.ListChangesRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_maps__pb2.ListChangesResponse.FromString,
+                _registered_method=True)
+        self.WatchMap = channel.stream_stream(
+                '/graphslam.v1.MapService/WatchMap',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.WatchMapRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_estimate__pb2.MapUpdate.FromString,
                 _registered_method=True)
         self.OptimizeMap = channel.unary_unary(
                 '/graphslam.v1.MapService/OptimizeMap',
                 request_serializer=graphslam_dot_v1_dot_maps__pb2.OptimizeMapRequest.SerializeToString,
-                response_deserializer=graphslam_dot_v1_dot_maps__pb2.Estimate.FromString,
+                response_deserializer=graphslam_dot_v1_dot_estimate__pb2.Estimate.FromString,
+                _registered_method=True)
+        self.ExportMap = channel.unary_stream(
+                '/graphslam.v1.MapService/ExportMap',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.ExportMapRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_maps__pb2.Chunk.FromString,
+                _registered_method=True)
+        self.ImportMap = channel.stream_unary(
+                '/graphslam.v1.MapService/ImportMap',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.ImportMapRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_maps__pb2.Map.FromString,
                 _registered_method=True)
         self.ListPoses = channel.unary_unary(
                 '/graphslam.v1.MapService/ListPoses',
@@ -127,29 +153,67 @@ class MapServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def ListBatches(self, request, context):
-        """Returns a map's batches in order of arrival.
+    def StreamBatches(self, request_iterator, context):
+        """AddBatch without waiting for each answer. Acknowledgements come in order. A refusal ends the
+        stream. After any end, open another and send again what was not acknowledged.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetTrust(self, request, context):
+        """Withdraws or restores factors. Nothing is deleted.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListChanges(self, request, context):
+        """Returns a map's log.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def WatchMap(self, request_iterator, context):
+        """Follows the running estimate. The first request says what to watch. Each request is answered
+        by the newest state, as soon as there is one that was not sent, so none ever waits in a buffer.
+        Once the client closes its side, states come unasked, as fast as they are read.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def OptimizeMap(self, request, context):
-        """Solves all batches so far, and stores the estimate.
+        """Solves the map from scratch. Cancelling the call, or its deadline, ends the solve.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ExportMap(self, request, context):
+        """Returns a map as a .slam file, with all that was acknowledged before the call.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ImportMap(self, request_iterator, context):
+        """Makes a new map of a .slam file, whole or not at all.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ListPoses(self, request, context):
-        """Returns the estimate's poses.
+        """Returns the estimate's poses, once it includes all that was acknowledged before the call.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ListLandmarks(self, request, context):
-        """Returns the estimate's landmarks.
+        """Returns the estimate's landmarks likewise.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -190,15 +254,40 @@ def add_MapServiceServicer_to_server(servicer, server):
                     request_deserializer=graphslam_dot_v1_dot_maps__pb2.AddBatchRequest.FromString,
                     response_serializer=graphslam_dot_v1_dot_maps__pb2.Acknowledgement.SerializeToString,
             ),
-            'ListBatches': grpc.unary_unary_rpc_method_handler(
-                    servicer.ListBatches,
-                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.ListBatchesRequest.FromString,
-                    response_serializer=graphslam_dot_v1_dot_maps__pb2.ListBatchesResponse.SerializeToString,
+            'StreamBatches': grpc.stream_stream_rpc_method_handler(
+                    servicer.StreamBatches,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.AddBatchRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_maps__pb2.Acknowledgement.SerializeToString,
+            ),
+            'SetTrust': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetTrust,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.SetTrustRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_maps__pb2.Map.SerializeToString,
+            ),
+            'ListChanges': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListChanges,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.ListChangesRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_maps__pb2.ListChangesResponse.SerializeToString,
+            ),
+            'WatchMap': grpc.stream_stream_rpc_method_handler(
+                    servicer.WatchMap,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.WatchMapRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_estimate__pb2.MapUpdate.SerializeToString,
             ),
             'OptimizeMap': grpc.unary_unary_rpc_method_handler(
                     servicer.OptimizeMap,
                     request_deserializer=graphslam_dot_v1_dot_maps__pb2.OptimizeMapRequest.FromString,
-                    response_serializer=graphslam_dot_v1_dot_maps__pb2.Estimate.SerializeToString,
+                    response_serializer=graphslam_dot_v1_dot_estimate__pb2.Estimate.SerializeToString,
+            ),
+            'ExportMap': grpc.unary_stream_rpc_method_handler(
+                    servicer.ExportMap,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.ExportMapRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_maps__pb2.Chunk.SerializeToString,
+            ),
+            'ImportMap': grpc.stream_unary_rpc_method_handler(
+                    servicer.ImportMap,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.ImportMapRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_maps__pb2.Map.SerializeToString,
             ),
             'ListPoses': grpc.unary_unary_rpc_method_handler(
                     servicer.ListPoses,
@@ -363,7 +452,34 @@ class MapService:
             _registered_method=True)
 
     @staticmethod
-    def ListBatches(request,
+    def StreamBatches(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/graphslam.v1.MapService/StreamBatches',
+            graphslam_dot_v1_dot_maps__pb2.AddBatchRequest.SerializeToString,
+            graphslam_dot_v1_dot_maps__pb2.Acknowledgement.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetTrust(request,
             target,
             options=(),
             channel_credentials=None,
@@ -376,9 +492,63 @@ class MapService:
         return grpc.experimental.unary_unary(
             request,
             target,
-            '/graphslam.v1.MapService/ListBatches',
-            graphslam_dot_v1_dot_maps__pb2.ListBatchesRequest.SerializeToString,
-            graphslam_dot_v1_dot_maps__pb2.ListBatchesResponse.FromString,
+            '/graphslam.v1.MapService/SetTrust',
+            graphslam_dot_v1_dot_maps__pb2.SetTrustRequest.SerializeToString,
+            graphslam_dot_v1_dot_maps__pb2.Map.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListChanges(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/ListChanges',
+            graphslam_dot_v1_dot_maps__pb2.ListChangesRequest.SerializeToString,
+            graphslam_dot_v1_dot_maps__pb2.ListChangesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def WatchMap(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/graphslam.v1.MapService/WatchMap',
+            graphslam_dot_v1_dot_maps__pb2.WatchMapRequest.SerializeToString,
+            graphslam_dot_v1_dot_estimate__pb2.MapUpdate.FromString,
             options,
             channel_credentials,
             insecure,
@@ -405,7 +575,61 @@ class MapService:
             target,
             '/graphslam.v1.MapService/OptimizeMap',
             graphslam_dot_v1_dot_maps__pb2.OptimizeMapRequest.SerializeToString,
-            graphslam_dot_v1_dot_maps__pb2.Estimate.FromString,
+            graphslam_dot_v1_dot_estimate__pb2.Estimate.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ExportMap(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/graphslam.v1.MapService/ExportMap',
+            graphslam_dot_v1_dot_maps__pb2.ExportMapRequest.SerializeToString,
+            graphslam_dot_v1_dot_maps__pb2.Chunk.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ImportMap(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_unary(
+            request_iterator,
+            target,
+            '/graphslam.v1.MapService/ImportMap',
+            graphslam_dot_v1_dot_maps__pb2.ImportMapRequest.SerializeToString,
+            graphslam_dot_v1_dot_maps__pb2.Map.FromString,
             options,
             channel_credentials,
             insecure,

@@ -1,142 +1,254 @@
-"""Batches to a graph. The server refuses a batch that does not decode."""
+"""A map's log to a graph. The server refuses a batch that does not decode."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats, Ids
 from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
-from graphslam.tables import Factors
+from graphslam.tables import Factors, Trust
 from graphslam.v1 import batch_pb2 as pb
-from graphslam.validation import refuse, symmetric
+from graphslam.validation import symmetric
+from graphslam.wire import check_robot
 
 _KINDS = {pb.Kind.Value(f"KIND_{kind.name}"): kind for kind in Kind}
+_NAN = (float("nan"),)
+_INDEX_BITS, _RANK_BITS = 64, 40
 
 
-def decode(dimension: int, batches: Sequence[pb.Batch]) -> Graph:
-    """Return one graph of all batches. Factors are numbered from 0, in order."""
-    graph, names, factor_count = Graph(dimension), _PoseNames(batches), 0
-    for robot, (indices, ids) in names.by_robot.items():
-        graph.add_poses(ids, robot=robot, indices=indices)
-    size = geometry.POSE_SIZE[dimension]
-    for batch in batches:
-        with _in_field("poses"):
-            poses, ids = batch.poses, names.ids(batch, batch.poses.keys)
-            graph.add_poses(
-                ids,
-                _column(poses, "values", len(ids), size, np.nan),
-                stamps=_column(poses, "stamps", len(ids), 1, np.nan)[:, 0],
-                fixed=_column(poses, "fixed", len(ids), 1, 0)[:, 0],
-            )
-        with _in_field("landmarks"):
-            ids = np.array(batch.landmarks.ids, np.uint64)
-            graph.add_landmarks(
-                ids,
-                _column(batch.landmarks, "values", len(ids), dimension, np.nan),
-                fixed=_column(batch.landmarks, "fixed", len(ids), 1, 0)[:, 0],
-            )
-        for place, factors in enumerate(batch.factors):
-            with _in_field(f"factors[{place}]"):
-                table = _table(dimension, batch, factors, names, factor_count)
-                graph.add_table(table)
-            factor_count += len(table)
-        with _in_field("waypoints"):
-            ids = names.ids(batch, batch.waypoints.poses)
-            stamps = _column(batch.waypoints, "stamps", len(ids), 1)[:, 0]
-            graph.add_waypoints(ids, stamps, _column(batch.waypoints, "offsets", len(ids), size))
-    return graph
+class Decoder:
+    """Decodes a log piece by piece. It must not be used again once it has raised.
 
-
-def split_keys(robots: Sequence[str], keys: pb.PoseKeys) -> Iterator[tuple[str, Any, Ids]]:
-    """Yield each robot that the keys name, a mask of its keys, and their indices."""
-    indices = np.array(keys.indices, np.uint64)
-    owners = _column(keys, "robots", len(indices), 1, 0)[:, 0].astype(np.int64)
-    refuse(owners >= len(robots), "robot number {} is not in the list of robots; add it", owners)
-    for owner in np.unique(owners).tolist():
-        yield robots[owner], owners == owner, indices[owners == owner]
-
-
-class _PoseNames:
-    """Gives each (robot, index) a pose id.
-
-    That is the index itself unless two robots use one index. Then it is a symbol key (a, b, …) or,
-    where those do not suffice, a running number.
+    A pose's id is its robot's number and then its place among that robot's poses, both in order of
+    arrival. So ids never change, and a part of the map stays anchored at its first pose.
     """
 
-    def __init__(self, batches: Sequence[pb.Batch]) -> None:
-        named: dict[str, list[Ids]] = defaultdict(list)
-        for batch in batches:
-            ends = (keys for table in batch.factors for keys in (table.poses, table.other_poses))
-            for keys in (batch.poses.keys, batch.waypoints.poses, *ends):
-                for robot, _, indices in split_keys([batch.robot, *batch.other_robots], keys):
-                    named[robot].append(indices)
-        own = [np.unique(np.concatenate(lists)) for lists in named.values()]
-        every, ids = np.concatenate([np.empty(0, np.uint64), *own]), own
-        if len(np.unique(every)) < len(every):
-            if len(own) <= 26 and every.max() < 2**56:
-                ids = [indices | np.uint64(ord("a") + k << 56) for k, indices in enumerate(own)]
-            else:
-                cuts = np.cumsum([len(indices) for indices in own])[:-1]
-                ids = np.split(np.arange(len(every), dtype=np.uint64), cuts)
-        self.by_robot = dict(zip(named, zip(own, ids, strict=True), strict=True))
+    def __init__(self, dimension: int) -> None:
+        self.dimension = dimension
+        self.factor_count = 0
+        self.sequences: dict[str, int] = {}
+        self._robots: dict[str, int] = {}
+        self._pose_counts: Counter[int] = Counter()
+        self._ids: dict[int, int] = {}  # by the robot's number and the index, as one integer
 
-    def ids(self, batch: pb.Batch, keys: pb.PoseKeys) -> Ids:
-        found = np.empty(len(keys.indices), np.uint64)
-        for robot, mask, indices in split_keys([batch.robot, *batch.other_robots], keys):
-            known, ids = self.by_robot[robot]
-            found[mask] = ids[np.searchsorted(known, indices)]
+    def decode(self, changes: Iterable[pb.Change]) -> tuple[Graph, dict[int, Trust]]:
+        """Return what the changes add, and the last word on each factor whose trust they set.
+
+        Batches are first strung together, so that numpy checks many small ones at the cost of one.
+        """
+        poses, landmarks, waypoints, named = _Columns(), _Columns(), _Columns(), set()
+        tables: dict[Kind, _Columns] = defaultdict(_Columns)
+        trust: dict[int, Trust] = {}
+        for change in changes:
+            if change.HasField("trust"):
+                check_trust(change.trust, self.factor_count)
+                trust |= dict.fromkeys(change.trust.factor_ids, Trust(change.trust.trust))
+            elif change.HasField("batch"):
+                named |= self._gather(change.batch, poses, landmarks, waypoints, tables)
+            else:
+                raise GraphError("the log has an entry of an unknown kind; upgrade graphslam")
+
+        d, graph = self.dimension, Graph(self.dimension)
+        self._declare(graph, named)
+        size = geometry.POSE_SIZE[d]
+        with poses.blamed():
+            if poses.count:
+                stamps, fixed = poses["stamps"], poses["fixed"]
+                graph.add_poses(poses["ids"], poses.rows("values"), stamps=stamps, fixed=fixed)
+        with landmarks.blamed():
+            if landmarks.count:
+                values, fixed = landmarks.rows("values"), landmarks["fixed"]
+                graph.add_landmarks(landmarks["ids"], values, fixed=fixed)
+        for kind, table in tables.items():
+            with table.blamed():
+                graph.add_table(_factors(kind, d, table))
+        with waypoints.blamed():
+            if waypoints.count:
+                offsets = waypoints["offsets"].reshape(-1, size)
+                graph.add_waypoints(waypoints["ids"], waypoints["stamps"], offsets)
+        return graph, trust
+
+    def pose_id(self, robot: str, index: int) -> int:
+        found = self._ids.get(self._robots.get(robot, -1) << _INDEX_BITS | index)
+        if found is None:
+            raise GraphError(f"the map has no pose {index} of robot {robot[:128]!r}")
         return found
 
+    def _gather(
+        self,
+        batch: pb.Batch,
+        poses: "_Columns",
+        landmarks: "_Columns",
+        waypoints: "_Columns",
+        tables: dict[Kind, "_Columns"],
+    ) -> set[int]:
+        """Append a batch to the columns, and return the names of its poses."""
+        d, size = self.dimension, geometry.POSE_SIZE[self.dimension]
+        pose_fields = {"values": (size, _NAN * size), "stamps": (1, _NAN), "fixed": (1, (0.0,))}
+        robots = [self._number(robot) for robot in (batch.robot, *batch.other_robots)]
+        self.sequences[batch.robot] = batch.sequence
+        own, riding = (
+            pose_names(robots, batch.poses.keys),
+            pose_names(robots, batch.waypoints.poses),
+        )
+        ends = [
+            (pose_names(robots, t.poses), pose_names(robots, t.other_poses)) for t in batch.factors
+        ]
+        named = set().union(own, riding, *(names for pair in ends for names in pair))
+        for name in sorted(name for name in named if name not in self._ids):
+            robot = name >> _INDEX_BITS
+            self._ids[name] = robot << _RANK_BITS | self._pose_counts[robot]
+            self._pose_counts[robot] += 1
+            if robot == robots[0] and self._pose_counts[robot] == 1:
+                # Unless told otherwise a robot starts at its origin. Left with no guess, it would
+                # be moved into the frame of any later robot that has one.
+                start = pb.Poses(values=geometry.identity(d))
+                poses.begin("poses", start, ids=[self._ids[name]])
+                poses.take(**pose_fields)
+        id_of = self._ids.__getitem__
 
-def _table(d: int, batch: pb.Batch, factors: pb.Factors, names: _PoseNames, first: int) -> Factors:
+        if batch.HasField("poses"):
+            poses.begin("poses", batch.poses, ids=list(map(id_of, own)))
+            poses.take(**pose_fields)
+        if batch.HasField("landmarks"):
+            landmarks.begin("landmarks", batch.landmarks, ids=batch.landmarks.ids[:])
+            landmarks.take(values=(d, _NAN * d), fixed=(1, (0,)))
+        if batch.HasField("waypoints"):
+            waypoints.begin("waypoints", batch.waypoints, ids=list(map(id_of, riding)))
+            waypoints.take(stamps=(1, None), offsets=(size, None))
+        for place, (factors, (first, second)) in enumerate(zip(batch.factors, ends, strict=True)):
+            where, count = f"factors[{place}]", len(first)
+            kind = _checked_kind(where, factors, count)
+            rank, table = kind.residual_size(d), tables[kind]
+            table.begin(
+                where,
+                factors,
+                ids=range(self.factor_count, self.factor_count + count),
+                first=list(map(id_of, first)),
+                second=[*map(id_of, second), *factors.landmarks[:]],
+            )
+            table.take(
+                measurements=(kind.measurement_size(d), None),
+                information=(rank * (rank + 1) // 2, None),
+                mountings=(size, () if kind.links_poses else geometry.identity(d).tolist()),
+                losses=(1, (0,)),
+                loss_scales=(1, None if factors.losses else (1,)),
+                trust=(1, (0,)),
+            )
+            self.factor_count += count
+        return named
+
+    def _number(self, robot: str) -> int:
+        if robot not in self._robots:
+            check_robot(robot)
+            self._robots[robot] = len(self._robots)
+        return self._robots[robot]
+
+    def _declare(self, graph: Graph, named: set[int]) -> None:
+        by_robot: dict[int, list[int]] = defaultdict(list)
+        for name in named:
+            by_robot[name >> _INDEX_BITS].append(name)
+        robots = list(self._robots)
+        for robot, names in sorted(by_robot.items()):
+            ids = np.array([self._ids[name] for name in names], np.uint64)
+            indices = np.array([name % 2**_INDEX_BITS for name in names], np.uint64)
+            graph.add_poses(ids, robot=robots[robot], indices=indices)
+
+
+def check_trust(change: pb.TrustChange, factor_count: int) -> None:
+    if change.trust not in list(Trust):
+        raise GraphError(f"trust {change.trust} is unknown; set one of the TRUST_ values")
+    if (highest := max(change.factor_ids, default=-1)) >= factor_count:
+        raise GraphError(f"there is no factor {highest}; the map's {factor_count} count from 0")
+
+
+def pose_names(robots: Sequence[int], keys: pb.PoseKeys) -> list[int]:
+    """Return each key's robot, by its number in `robots`, and its index as one integer."""
+    indices = keys.indices[:]
+    owners = keys.robots[:] or [0] * len(indices)
+    if len(owners) != len(indices):
+        raise GraphError(f"keys have {len(owners)} robots for {len(indices)} indices; give as many")
+    if owners and max(owners) >= len(robots):
+        raise GraphError(f"robot number {max(owners)} is not in the list of robots; add it")
+    return [robots[k] << _INDEX_BITS | index for k, index in zip(owners, indices, strict=True)]
+
+
+class _Columns:
+    """The repeated fields of many messages of one type, end to end."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._arrays: dict[str, array[Any]] = {}
+        self._sources: list[tuple[int, str]] = []
+
+    def begin(self, where: str, message: Any, **id_columns: Sequence[int]) -> None:
+        self._message, self._added = message, len(id_columns["ids"])
+        self._sources.append((self.count, where))
+        self.count += self._added
+        for name, ids in id_columns.items():
+            self._arrays.setdefault(name, array("Q")).extend(ids)
+
+    def take(self, **fields: tuple[int, Sequence[float] | None]) -> None:
+        """Append fields, each given by its values for an item and its default, if it has one."""
+        for name, (size, default) in fields.items():
+            values = getattr(self._message, name)[:]
+            if default is not None and not values:
+                values = [*default] * self._added
+            elif len(values) != self._added * size:
+                raise GraphError(
+                    f"{self._sources[-1][1]}: {name} has {len(values)} values; "
+                    f"{self._added} items need {size} each"
+                )
+            self._arrays.setdefault(name, array("d")).fromlist(values)
+
+    def __getitem__(self, name: str) -> Any:
+        return np.asarray(self._arrays[name]).view(self._arrays[name].typecode.replace("Q", "u8"))
+
+    def rows(self, name: str, size: int = -1) -> Any:
+        return self[name].reshape(self.count, size)
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Name a bad item by its field in its batch."""
+        try:
+            yield
+        except GraphError as error:
+            start, where = [s for s in self._sources if s[0] <= (error.item or 0)][-1]
+            item = "" if error.item is None else f", item {error.item - start}"
+            raise GraphError(f"{where}{item}: {error.reason}") from None
+
+
+def _checked_kind(where: str, factors: pb.Factors, count: int) -> Kind:
     if factors.kind not in _KINDS:
-        raise GraphError(f"kind {factors.kind} is unknown; set one of the KIND_ values")
-    kind, poses = _KINDS[factors.kind], names.ids(batch, factors.poses)
-    count, rank = len(poses), kind.residual_size(d)
-    ends = [poses]
-    for field, ids, wanted in (
-        ("other_poses", names.ids(batch, factors.other_poses), kind.links_poses),
-        ("landmarks", np.array(factors.landmarks, np.uint64), kind.is_sighting),
+        raise GraphError(f"{where}: kind {factors.kind} is unknown; set one of the KIND_ values")
+    kind = _KINDS[factors.kind]
+    for field, given, wanted in (
+        ("other_poses", len(factors.other_poses.indices), count * kind.links_poses),
+        ("landmarks", len(factors.landmarks), count * kind.is_sighting),
     ):
-        if len(ids) != count * wanted:
-            raise GraphError(f"{field} has {len(ids)} ids; {count} {kind} need {count * wanted}")
-        ends += [ids] * wanted
+        if given != wanted:
+            raise GraphError(f"{where}: {field} has {given} ids; {count} {kind} need {wanted}")
     if kind.links_poses and factors.mountings:
-        raise GraphError(f"{kind} takes no mountings; express the motion in the robot's frame")
+        raise GraphError(f"{where}: {kind} takes no mountings; give the motion of the robot itself")
+    return kind
+
+
+def _factors(kind: Kind, d: int, table: _Columns) -> Factors:
+    rank = kind.residual_size(d)
     return Factors(
         kind=kind,
-        ids=np.arange(first, first + count, dtype=np.uint64),
-        variables=np.column_stack(ends),
-        measurements=_column(factors, "measurements", count, kind.measurement_size(d)),
-        information=symmetric(_column(factors, "information", count, rank * (rank + 1) // 2), rank),
-        mountings=_column(factors, "mountings", count, geometry.POSE_SIZE[d], geometry.identity(d)),
-        losses=_column(factors, "losses", count, 1, 0)[:, 0],
-        loss_scales=_column(factors, "loss_scales", count, 1, None if factors.losses else 1)[:, 0],
-        trust=_column(factors, "trust", count, 1, 0)[:, 0],
+        ids=table["ids"],
+        variables=np.column_stack([table["first"], *[table["second"]] * (not kind.is_prior)]),
+        measurements=table.rows("measurements", kind.measurement_size(d)),
+        information=symmetric(table.rows("information", rank * (rank + 1) // 2), rank),
+        mountings=table.rows("mountings", 0 if kind.links_poses else geometry.POSE_SIZE[d]),
+        losses=table["losses"],
+        loss_scales=table["loss_scales"],
+        trust=table["trust"],
     )
-
-
-def _column(
-    message: Any, field: str, count: int, size: int, default: Floats | float | None = None
-) -> Any:
-    """Return a repeated field with a row for each item. With a default, it may be empty."""
-    values = np.array(getattr(message, field), float)
-    if default is not None and not len(values):
-        return np.full((count, size), default, float)
-    if len(values) != count * size:
-        raise GraphError(f"{field} has {len(values)} values; {count} items need {size} each")
-    return values.reshape(count, size)
-
-
-@contextmanager
-def _in_field(field: str) -> Iterator[None]:
-    try:
-        yield
-    except GraphError as error:
-        raise GraphError(f"{field}{':' if error.item is None else ','} {error}") from None

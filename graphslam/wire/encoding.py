@@ -1,5 +1,6 @@
 """A graph as batches, in time order."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from graphslam.tables import Factors
 from graphslam.v1 import batch_pb2 as pb
 from graphslam.validation import upper_triangles
 
+MOST_BYTES = 3 * 2**20  # of any message, so that gRPC's default limit holds it
+CHUNK_BYTES = 2**20  # of a file
 # The largest item, a spatial prior with a mounting, takes under 350 bytes.
 MOST_ITEMS = 5000
 
@@ -40,6 +43,7 @@ class Timeline:
             poses.rows(graph.waypoints.poses),
             *factor_times,
         ]
+        self._factor_ids = np.concatenate([poses.ids[:0], *(table.ids for table in tables)])
         self._starts = np.cumsum([0, *map(len, groups)])
         self._order = np.argsort(np.concatenate(groups), kind="stable")
         self._pose_places = np.flatnonzero(self._order < len(poses))
@@ -50,12 +54,15 @@ class Timeline:
     def poses_before(self, place: int) -> int:
         return int(np.searchsorted(self._pose_places, place))
 
-    def batch_end(self, start: int, most_poses: int = MOST_ITEMS) -> int:
-        """Return where a batch that begins at `start` ends."""
-        beyond = self._pose_places[self.poses_before(start) + most_poses :]
-        return min(start + MOST_ITEMS, int(beyond[0]) if len(beyond) else len(self))
+    def cuts(self, start: int = 0, most_poses: int = MOST_ITEMS) -> Iterator[tuple[int, int]]:
+        """Yield the start and the end of each batch."""
+        while start < len(self):
+            beyond = self._pose_places[self.poses_before(start) + most_poses :]
+            end = min(start + MOST_ITEMS, int(beyond[0]) if len(beyond) else len(self))
+            yield start, end
+            start = end
 
-    def batch(self, start: int, end: int, sequence: int) -> pb.Batch:
+    def batch(self, start: int, end: int, sequence: int = 0) -> pb.Batch:
         graph, items = self._graph, np.sort(self._order[start:end])
         shares = np.split(items, np.searchsorted(items, self._starts[1:-1]))
         tables: list[Any] = [graph.poses, graph.landmarks, graph.waypoints, *graph.factors.values()]
@@ -86,6 +93,11 @@ class Timeline:
             ),
         )
 
+    def factor_ids(self, start: int, end: int) -> Ids:
+        """Return the graph's ids of a batch's factors, in the batch's order."""
+        items = np.sort(self._order[start:end]) - self._starts[3]
+        return self._factor_ids[items[items >= 0]]
+
     def _keys(self, ids: Ids) -> pb.PoseKeys:
         rows: Ints = self._graph.poses.rows(ids)
         owners = self._owners[rows]
@@ -109,9 +121,10 @@ class Timeline:
         )
 
 
-def flat(column: Any, is_default: Any = False) -> list[Any]:
+def flat(column: Any, is_default: Any = None) -> list[Any]:
     """Return a column as a repeated field, which stays empty if all values are the default."""
-    return [] if np.all(is_default) else column.ravel().tolist()
+    unneeded = not column.size or (is_default is not None and is_default.all())
+    return [] if unneeded else column.ravel().tolist()
 
 
 def factor_count(batch: pb.Batch) -> int:

@@ -1,13 +1,16 @@
 """A solve's summary as a message, and back."""
 
-from graphslam.result import Result, Summary, Termination
-from graphslam.v1 import maps_pb2 as pb
+from collections.abc import Iterable, Mapping
+
+from graphslam.result import Summary, Termination
+from graphslam.v1 import estimate_pb2 as pb
 
 
-def to_estimate(result: Result, sequences: dict[str, int]) -> pb.Estimate:
-    summary = result.summary
+def to_estimate(
+    summary: Summary, warnings: Iterable[str], revision: int, sequences: Mapping[str, int]
+) -> pb.Estimate:
     return pb.Estimate(
-        revision=sum(sequences.values()),
+        revision=revision,
         sequences=sequences,
         engine=summary.engine,
         termination=pb.Termination.Value(f"TERMINATION_{summary.termination.name}"),
@@ -17,9 +20,7 @@ def to_estimate(result: Result, sequences: dict[str, int]) -> pb.Estimate:
         costs=summary.costs,
         seconds=summary.seconds,
         phase_seconds=summary.phase_seconds,
-        warnings=result.warnings,
-        pose_count=len(result.poses),
-        landmark_count=len(result.landmarks),
+        warnings=warnings,
     )
 
 

@@ -1,6 +1,8 @@
 """Why a request is turned down."""
 
-from graphslam.errors import GraphslamError
+import sqlite3
+
+from graphslam.errors import GraphslamError, InputError
 
 
 class Refusal(GraphslamError):
@@ -12,3 +14,28 @@ class Refusal(GraphslamError):
 
     def __str__(self) -> str:
         return self.message
+
+
+def invalid(message: str) -> Refusal:
+    return Refusal("INVALID_ARGUMENT", "BAD_REQUEST", message)
+
+
+def damaged(fault: object) -> Refusal:
+    message = f"the store is damaged ({fault}); restore it from a backup"
+    return Refusal("DATA_LOSS", "STORE_DAMAGED", message)
+
+
+def as_refusal(error: BaseException) -> Refusal | None:
+    """Return None for a failure that was not foreseen."""
+    if isinstance(error, Refusal):
+        return error
+    if isinstance(error, InputError):
+        return invalid(str(error))
+    if isinstance(error, sqlite3.OperationalError | OSError):
+        message = f"the server cannot write ({error}); nothing was changed. Free some of its disk"
+        return Refusal("RESOURCE_EXHAUSTED", "STORE_FAILED", message)
+    if type(error) is sqlite3.DatabaseError:
+        return damaged(error)
+    if isinstance(error, MemoryError):
+        return Refusal("RESOURCE_EXHAUSTED", "WORKER_DIED", "the server is out of memory")
+    return None

@@ -7,15 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import graphslam
-from graphslam import Cauchy, Graph, Kind, Trust
+from graphslam import Cauchy, Kind, Trust
 from graphslam.client import RequestError
-from tests.worlds import world
-
-
-def chain(count, length=1.0):
-    graph = Graph()
-    graph.add_odometry(np.arange(count), np.arange(count) + 1, [length, 0, 0], sigmas=0.1)
-    return graph
+from tests.service.helpers import eventually
+from tests.worlds import chain, world
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -67,10 +62,12 @@ def test_two_robots_count_from_zero_and_meet(client, name):
 
 def test_replay_resumes_at_any_rate_and_refuses_other_data(client, name):
     def interrupt(poses):
-        raise KeyboardInterrupt
+        if poses == 10:
+            eventually(lambda: client.get_map(name).revision == 10)
+            raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        client.replay(name, chain(50), rate=200, progress=interrupt)
+        client.replay(name, chain(50), rate=20, progress=interrupt)
     assert client.get_map(name).factor_count == 9
     assert client.replay(name, chain(50)) == 1
     assert client.replay(name, chain(50), rate=1) == 0
@@ -79,15 +76,15 @@ def test_replay_resumes_at_any_rate_and_refuses_other_data(client, name):
     assert client.get_map(name).factor_count == 50
 
 
-def test_an_estimate_says_what_it_leaves_out(client, name):
+def test_reads_include_all_that_was_acknowledged(client, name):
     client.replay(name, chain(3))
-    with pytest.raises(RequestError, match="optimise it first"):
-        client.poses(name)
+    assert len(client.poses(name).indices) == 4
     client.optimize(name, engine="gtsam")
-    client.add(name, chain(5))
+    assert client.result(name).summary.engine == "gtsam"
+    client.add(name, chain(2, start=3))
     result = client.result(name)
-    assert (len(result.poses), result.summary.engine) == (4, "gtsam")
-    assert "1 batches are newer" in result.warnings[0]
+    assert_allclose(result.poses.values[:, 0], np.arange(6), atol=1e-6)
+    assert result.chi2 < 1e-9
 
 
 def test_maps_are_listed_and_deleted(client, cli, address, name):
@@ -96,8 +93,9 @@ def test_maps_are_listed_and_deleted(client, cli, address, name):
         client.create_map(name)
     with pytest.raises(RequestError, match="is 3D"):
         client.add(name, chain(1))
-    with pytest.raises(RequestError, match="no factors"):
-        client.optimize(name)
+    for read in (client.optimize, client.poses, client.result):
+        with pytest.raises(RequestError, match="no factors"):
+            read(name)
     listed = json.loads(cli("maps", "--server", address, "--json").stdout)["maps"]
     assert [entry["dimension"] for entry in listed if entry["name"] == name] == [3]
     client.delete_map(name)
@@ -109,5 +107,6 @@ def test_maps_are_listed_and_deleted(client, cli, address, name):
 def test_the_example_in_the_docs_runs(address):
     page = (Path(__file__).parents[2] / "docs" / "service.md").read_text()
     names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1].replace("127.0.0.1:7526", address), names)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.S))
+    exec(code.replace("127.0.0.1:7526", address), names)
     assert_allclose(names["poses"].values[-1], [10, 0, 0], atol=1e-9)

@@ -1,3 +1,6 @@
+import itertools
+import time
+
 import grpc
 import pytest
 from google.rpc.error_details_pb2 import ErrorInfo
@@ -10,6 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from graphslam.v1 import maps_pb2 as pb
+from graphslam.v1.maps_pb2_grpc import MapServiceStub
+from tests.service.helpers import eventually
 
 UNIT = [1, 0, 0, 1, 0, 1]
 
@@ -66,12 +71,64 @@ def test_a_bad_batch_is_named_and_changes_nothing(client, stub, name, changes, m
 def test_pages_never_mix_two_estimates(client, stub, name):
     client.create_map(name)
     stub.AddBatch(steps(name))
-    client.optimize(name)
     request = pb.ListPosesRequest(parent=f"maps/{name}", page_size=2)
     request.page_token = stub.ListPoses(request).next_page_token
-    assert stub.ListPoses(request).poses.keys.indices == [2]
-    client.optimize(name)
-    assert refusal(stub.ListPoses, request).startswith("ESTIMATE_CHANGED")
+    for sequence in range(2, 7):
+        page = stub.ListPoses(request)
+        assert (page.revision, page.poses.values) == (1, [2, 0, 0])
+        stub.AddBatch(steps(name, sequence, measurements=[5, 0, 0] * 2))
+        assert stub.ListPoses(pb.ListPosesRequest(parent=f"maps/{name}")).revision == sequence
+    request.page_token = "1.2"
+    assert refusal(stub.ListPoses, request).startswith("PAGE_EXPIRED")
+
+
+def test_a_stream_that_was_cut_is_resent_from_before_the_cut(client, stub, name):
+    def numbered(first, last):
+        for n in range(first, last + 1):
+            ends = {"poses": {"indices": [n - 1]}, "other_poses": {"indices": [n]}}
+            yield steps(name, n, **ends, measurements=[1, 0, 0], information=UNIT)
+
+    client.create_map(name)
+    call = stub.StreamBatches(numbered(1, 50))
+    assert [next(call).sequence for _ in range(44)] == list(range(1, 45))
+    call.cancel()
+    assert [a.revision for a in stub.StreamBatches(numbered(45, 100))] == list(range(45, 101))
+    assert client.get_map(name).factor_count == 100
+    assert client.poses(name).values[:, 0].round(6).tolist() == list(range(101))
+
+
+def test_a_refusal_ends_a_stream_after_what_came_before(client, stub, name):
+    client.create_map(name)
+    call = stub.StreamBatches(iter([steps(name), steps(name, 2, kind=99), steps(name, 3)]))
+    assert next(call).sequence == 1
+    assert "kind 99 is unknown" in refusal(next, call)
+    assert client.get_map(name).revision == 1
+    assert next(stub.StreamBatches(iter([steps(name, 2)]))).first_factor_id == 2
+
+
+def test_a_sender_that_reads_no_acknowledgements_is_held_back(address, client, name):
+    client.create_map(name)
+    with grpc.insecure_channel(address, [("grpc.http2.bdp_probe", 0)]) as channel:
+        endless = (steps(name, n) for n in itertools.count(1))
+        call = MapServiceStub(channel).StreamBatches(endless)
+        seen = [-2, -1]
+
+        def stalled():
+            time.sleep(0.5)
+            seen.append(client.get_map(name).revision)
+            return seen[-1] == seen[-3] > 0
+
+        eventually(stalled)
+        assert [next(call).sequence for _ in range(seen[-1] + 10)][-1] == seen[-1] + 10
+        call.cancel()
+    client.delete_map(name)
+
+
+def test_a_repeated_request_id_makes_one_map(stub, name):
+    request = pb.CreateMapRequest(map_id=name, map={"dimension": 2}, request_id="a")
+    assert stub.CreateMap(request) == stub.CreateMap(request)
+    request.request_id = "b"
+    assert refusal(stub.CreateMap, request).startswith("MAP_EXISTS")
 
 
 keys = st.fixed_dictionaries(

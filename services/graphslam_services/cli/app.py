@@ -7,6 +7,7 @@ import json
 import logging
 import sys
 from importlib import import_module
+from keyword import iskeyword
 from typing import Annotated, NoReturn
 
 import typer
@@ -14,7 +15,21 @@ import typer
 from graphslam.errors import GraphslamError, InputError
 
 # Each is a module of this package with a function of the same name.
-COMMANDS = ["demo", "optimize", "serve", "replay", "export", "maps", "convert", "info", "evaluate"]
+COMMANDS = [
+    "demo",
+    "optimize",
+    "serve",
+    "replay",
+    "export",
+    "import",
+    "maps",
+    "trust",
+    "token",
+    "backup",
+    "convert",
+    "info",
+    "evaluate",
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -46,7 +61,8 @@ def main() -> None:
     )
     # One command's start-up does not pay for the others.
     for name in sys.argv[1:2] if sys.argv[1:2] and sys.argv[1] in COMMANDS else COMMANDS:
-        app.command(name)(getattr(import_module(f"{__package__}.{name}"), name))
+        module = name + "_" * iskeyword(name)
+        app.command(name)(getattr(import_module(f"{__package__}.{module}"), module))
     logging.basicConfig(format="%(message)s")
     try:
         app(prog_name="graphslam")

@@ -3,7 +3,7 @@
 import json
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,7 +18,9 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object in
 PATIENCE_S = 5  # how long a command that sends no data waits for its server
 
 MapName = Annotated[str, typer.Option("--map", help="The map's name.")]
-Server = Annotated[str, typer.Option(help="The service, as HOST:PORT.")]
+Server = Annotated[str, typer.Option(help="The service, as HOST:PORT or tls://HOST:PORT.")]
+DataFolder = Annotated[Path, typer.Option(help="The folder of the maps.")]
+DATA_FOLDER = Path("graphslam-data")
 Inputs = Annotated[
     list[Path], typer.Argument(help="Graph files, - for standard input, or a log's folder.")
 ]
@@ -50,15 +52,18 @@ def counts(graph: "Graph") -> dict[str, int]:
     }
 
 
-def deliver(result: "Result", outputs: Iterable[Path], as_json: bool) -> None:
-    """Write a result to each output and report it. One that diverged is not written."""
+def deliver(
+    result: "Result", outputs: Sequence[Path], as_json: bool, done: Container[Path] = ()
+) -> None:
+    """Write a result to each output that is not `done`, and report it, unless it diverged."""
     from graphslam import GraphslamError, Termination, Trust, write
 
     summary, warnings = result.summary, [*result.warnings]
     if summary.termination is Termination.DIVERGED:
         raise GraphslamError(f"the solve diverged: {summary.reason}; nothing was written")
     for output in outputs:
-        warnings += write(result, output)
+        if output not in done:
+            warnings += write(result, output)
     fields = {
         "chi2": summary.chi2,
         "initial_chi2": summary.initial_chi2,

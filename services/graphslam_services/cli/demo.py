@@ -43,6 +43,5 @@ def demo(
     ):
         client.replay(name, graph, progress=lambda poses: show(poses, "sending"))
         show(len(graph.poses), "optimising")
-        client.optimize(name)
-        result = client.result(name)
+        result = client.result(name, optimize=True)
     deliver(result, [folder / f"{name}.{kind}" for kind in ("g2o", "tum", "png")], as_json)

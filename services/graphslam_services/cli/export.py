@@ -1,5 +1,6 @@
 """`graphslam export`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -20,24 +21,30 @@ def export(
     name: MapName,
     outputs: Outputs,
     server: Server = DEFAULT_ADDRESS,
-    optimize: Annotated[
-        bool, typer.Option("--optimize", help="Solve first. A map with no estimate always is.")
-    ] = False,
+    optimize: Annotated[bool, typer.Option("--optimize", help="Solve from scratch first.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Write a map of the service to files.
 
     Example: graphslam export --map intel --optimize -o solved.g2o
     """
+    import shutil
+    import tempfile
+
     from graphslam.client import Client
-    from graphslam.formats import check_writable
+    from graphslam.formats import check_writable, slam
+    from graphslam.formats.text import replacing
 
     for output in outputs:
         check_writable(output)
-    with Client(server, patience_s=PATIENCE_S) as client, progress_bar("Exporting") as show:
-        if optimize or client.get_map(name).summary is None:
-            show(0, "optimising")
-            client.optimize(name)
-        show(0, "downloading")
-        result = client.result(name)
-    deliver(result, outputs, as_json)
+    whole = [output for output in outputs if output.suffix.lower() == ".slam"]
+    with tempfile.TemporaryDirectory() as folder:
+        download = Path(folder) / "map.slam"
+        with Client(server, patience_s=PATIENCE_S) as client, progress_bar("Exporting"):
+            client.export_map(name, download, optimize=optimize)
+        result = slam.read(download).result
+        for output in whole:  # as it came, with the map's log
+            with replacing(output) as temporary:
+                shutil.copyfile(download, temporary)
+    assert result
+    deliver(result, outputs, as_json, done=whole)

@@ -15,9 +15,11 @@ def maps(server: Server = DEFAULT_ADDRESS, as_json: JsonFlag = False) -> None:
         found = client.list_maps()
     entries, lines = [], []
     for info in found:
-        state = f"chi2 {info.summary.chi2:,.7g}" if info.summary else "not optimised"
+        state = "no estimate"
+        if info.summary:
+            state = f"chi2 {info.summary.chi2:,.7g}" if info.settled else "running estimate"
         if 0 < info.estimate_revision < info.revision:
-            state += f" at batch {info.estimate_revision} of {info.revision}"
+            state += f" at revision {info.estimate_revision} of {info.revision}"
         size = f"{info.dimension}D, {len(info.sequences)} robots, {info.factor_count:,} factors"
         lines.append(f"{info.name}: {size}, {state}")
         entries.append(
@@ -26,7 +28,9 @@ def maps(server: Server = DEFAULT_ADDRESS, as_json: JsonFlag = False) -> None:
                 "dimension": info.dimension,
                 "robots": sorted(info.sequences),
                 "factors": info.factor_count,
+                "late": info.late_count,
                 "revision": info.revision,
+                "settled": info.settled,
                 "estimate_revision": info.estimate_revision,
                 "chi2": info.summary.chi2 if info.summary else None,
             }

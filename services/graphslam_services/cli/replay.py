@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from graphslam.wire import DEFAULT_ADDRESS
+from graphslam.wire import DEFAULT_ADDRESS, DEFAULT_ROBOT
 from graphslam_services.cli.console import (
     Dialect,
     JsonFlag,
@@ -25,7 +25,7 @@ def replay(
     ],
     name: MapName,
     server: Server = DEFAULT_ADDRESS,
-    robot: Annotated[str, typer.Option(help="Whose data this is.")] = "robot",
+    robot: Annotated[str, typer.Option(help="Whose data this is.")] = DEFAULT_ROBOT,
     rate: Annotated[float | None, typer.Option(help="Poses a second; else at full speed.")] = None,
     dialect: Dialect = None,
     as_json: JsonFlag = False,

@@ -4,20 +4,29 @@ import os
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
 from graphslam.wire import DEFAULT_ADDRESS
-from graphslam_services.cli.console import JsonFlag, report
+from graphslam_services.cli.console import DATA_FOLDER, DataFolder, JsonFlag, report
 
 
 def serve(
-    listen: Annotated[
-        str, typer.Option(help="HOST:PORT; port 0 takes a free one.")
-    ] = DEFAULT_ADDRESS,
-    data: Annotated[Path, typer.Option(help="The folder for the maps.")] = Path("graphslam-data"),
+    listen: Annotated[str, Option(help="HOST:PORT; port 0 takes a free one.")] = DEFAULT_ADDRESS,
+    data: DataFolder = DATA_FOLDER,
+    tls_cert: Annotated[Path | None, Option(help="The server's certificate, as PEM.")] = None,
+    tls_key: Annotated[Path | None, Option(help="Its private key.")] = None,
+    client_ca: Annotated[
+        Path | None, Option(help="Admit only clients that this CA signed.")
+    ] = None,
+    tokens: Annotated[Path | None, Option(help="A file made by `graphslam token`.")] = None,
     insecure: Annotated[
-        bool, typer.Option("--insecure", help="Listen beyond loopback, open to anyone.")
+        bool, Option("--insecure", help="Listen beyond loopback without TLS and authentication.")
     ] = False,
+    metrics: Annotated[str | None, Option(help="HOST:PORT for Prometheus.")] = None,
+    limit: Annotated[
+        list[str] | None, Option(help="NAME=N, as in streams=100; may repeat.")
+    ] = None,
+    log_level: Annotated[str, Option(help="debug, info, warning or error.")] = "info",
     as_json: JsonFlag = False,
 ) -> None:
     """Run the gRPC service until it is interrupted.
@@ -27,9 +36,15 @@ def serve(
     import asyncio
 
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # failures get a message of ours
+    from graphslam_services.limits import Limits
+    from graphslam_services.logs import start_logging
+    from graphslam_services.server.network import Network
     from graphslam_services.server.run import run
 
-    def ready(address: str) -> None:
-        report({"address": address, "data": str(data)}, f"Serving {data} on {address}", as_json)
+    def ready(address: str, metrics: str | None) -> None:
+        text = f"Serving {data} on {address}" + (f", metrics on {metrics}" if metrics else "")
+        report({"address": address, "metrics": metrics, "data": str(data)}, text, as_json)
 
-    asyncio.run(run(listen, data, insecure, ready))
+    start_logging(log_level)
+    network = Network(listen, metrics, tls_cert, tls_key, client_ca, tokens, insecure)
+    asyncio.run(run(network, data, Limits.parse(limit or ()), ready))

@@ -6,35 +6,30 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from graphslam.errors import GraphslamError
 
 
 class ChildServer(NamedTuple):
     address: str
+    metrics: str | None
     process: subprocess.Popen[str]
 
 
 @contextmanager
-def child_server(folder: Path, listen: str = "127.0.0.1:0") -> Iterator[ChildServer]:
+def child_server(
+    folder: Path, *options: str, listen: str = "127.0.0.1:0", log: IO[str] | None = None
+) -> Iterator[ChildServer]:
     """Serve `folder`, by default on a free loopback port, until the block ends."""
-    command = [
-        "-m",
-        "graphslam_services",
-        "serve",
-        "--json",
-        "--listen",
-        listen,
-        "--data",
-        str(folder),
-    ]
-    with subprocess.Popen([sys.executable, *command], stdout=subprocess.PIPE, text=True) as process:
+    command = [sys.executable, "-m", "graphslam_services", "serve", "--json"]
+    command += ["--log-level", "warning", "--listen", listen, "--data", str(folder), *options]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True) as process:
         try:
             assert process.stdout
             greeting = json.loads(process.stdout.readline() or '{"error": "it ended at once"}')
             if "error" in greeting:
                 raise GraphslamError(f"the server did not start: {greeting['error']}")
-            yield ChildServer(greeting["address"], process)
+            yield ChildServer(greeting["address"], greeting["metrics"], process)
         finally:
             process.terminate()

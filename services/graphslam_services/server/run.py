@@ -1,67 +1,68 @@
 """Start the server, and stop it cleanly."""
 
 import asyncio
-import ipaddress
+import gc
+import logging
 import signal
+import sys
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
+from grpc_reflection.v1alpha import reflection, reflection_pb2
 
-from graphslam.errors import InputError
-from graphslam.v1 import maps_pb2, maps_pb2_grpc
-from graphslam_services.server.service import MapService
+from graphslam.v1 import maps_pb2
+from graphslam_services.limits import Limits
+from graphslam_services.server.backend import Backend
+from graphslam_services.server.catalogue import Catalogue
+from graphslam_services.server.estimates import Estimates
+from graphslam_services.server.gate import Gate
+from graphslam_services.server.ingest import Ingest
+from graphslam_services.server.network import Network
+from graphslam_services.server.tokens import Tokens
 from graphslam_services.store.database import lock_folder
 
-GRACE_S = 2
+GRACE_S = 1
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # or a second server would silently share the port
     ("grpc.keepalive_time_ms", 30_000),
-    ("grpc.http2.min_ping_interval_without_data_ms", 10_000),
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.max_pings_without_data", 0),
+    ("grpc.http2.min_ping_interval_without_data_ms", 4_000),
 ]
 
+log = logging.getLogger("graphslam.server")
 
-async def run(listen: str, folder: Path, insecure: bool, ready: Callable[[str], None]) -> None:
-    """Serve until SIGINT or SIGTERM. `ready` gets the address, with the port that was chosen."""
-    host, _, port = listen.rpartition(":")
-    if not (host and port.isdecimal() and int(port) < 2**16):
-        raise InputError(f"--listen is {listen!r}; write it as HOST:PORT, such as 127.0.0.1:7526")
-    if not insecure and not _is_loopback(host):
-        raise InputError(
-            f"anyone who can reach {listen} could read and delete the maps; "
-            "listen on 127.0.0.1, or pass --insecure if the network is trusted"
-        )
-    with closing(lock_folder(folder)), closing(MapService(folder.resolve())) as service:
-        server, checks = grpc.aio.server(options=_OPTIONS), health.aio.HealthServicer()
-        name = maps_pb2.DESCRIPTOR.services_by_name["MapService"].full_name
-        maps_pb2_grpc.add_MapServiceServicer_to_server(service, server)
+
+async def run(
+    network: Network, folder: Path, limits: Limits, ready: Callable[[str, str | None], None]
+) -> None:
+    """Serve until SIGINT or SIGTERM. `ready` gets the addresses of the service and the metrics."""
+    gate = Gate(Tokens(network.tokens) if network.tokens else None, limits)
+    stopping = asyncio.Event()
+    for request in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(request, stopping.set)
+    with closing(lock_folder(folder)), closing(Backend(folder.resolve(), limits)) as backend:
+        service = maps_pb2.DESCRIPTOR.services_by_name["MapService"]
+        mirror = reflection_pb2.DESCRIPTOR.services_by_name["ServerReflection"]
+        names = [service.full_name, health.SERVICE_NAME, mirror.full_name]
+        handlers = [
+            gate.handlers(service, Catalogue(backend), Ingest(backend), Estimates(backend)),
+            gate.handlers(mirror, reflection.aio.ReflectionServicer(names)),
+        ]
+        server = grpc.aio.server(handlers=handlers, options=_OPTIONS)
+        checks = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(checks, server)
-        await checks.set(name, health_pb2.HealthCheckResponse.SERVING)
-        reflection.enable_server_reflection(
-            [name, health.SERVICE_NAME, reflection.SERVICE_NAME], server
-        )
-        try:
-            bound = server.add_insecure_port(listen)
-        except RuntimeError:
-            raise InputError(
-                f"cannot listen on {listen}: the port is in use, or the host is not this machine; "
-                "choose another --listen"
-            ) from None
-        stopping = asyncio.Event()
-        for request in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(request, stopping.set)
+        await checks.set(service.full_name, health_pb2.HealthCheckResponse.SERVING)
+        address, metrics = network.bind(server), network.serve_metrics()
+        sys.setswitchinterval(0.001)  # the writer's thread and the event loop take turns often
+        gc.freeze()
         await server.start()
-        ready(f"{host}:{bound}")
+        log.info("serving", extra={"fields": {"address": address, "tls": bool(network.cert)}})
+        ready(address, metrics)
         await stopping.wait()
+        log.info("stopping")
         await checks.enter_graceful_shutdown()
         await server.stop(GRACE_S)
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host == "localhost"

@@ -1,1 +1,1 @@
-"""Maps on disk: a log of what robots sent, and the newest estimate of each map."""
+"""Maps on disk: a log of each map's changes, and a checkpoint of its estimate."""

@@ -1,9 +1,11 @@
 """The SQLite file: its schema, its version, and the lock on its folder."""
 
 import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 from graphslam.errors import GraphslamError, InputError
+from graphslam.formats.text import replacing
 
 VERSION = 1
 FILE_NAME = "maps.sqlite"
@@ -13,24 +15,35 @@ CREATE TABLE maps (
     id INTEGER PRIMARY KEY AUTOINCREMENT,  -- never reused, unlike a name
     name TEXT NOT NULL UNIQUE,
     dimension INTEGER NOT NULL,
+    request_id TEXT NOT NULL,
     revision INTEGER NOT NULL DEFAULT 0,
-    factor_count INTEGER NOT NULL DEFAULT 0
+    factor_count INTEGER NOT NULL DEFAULT 0,
+    late_count INTEGER NOT NULL DEFAULT 0,
+    byte_count INTEGER NOT NULL DEFAULT 0
 );
-CREATE TABLE batches (
+CREATE TABLE robots (
+    map INTEGER NOT NULL REFERENCES maps ON DELETE CASCADE,
+    name TEXT NOT NULL,
+    sequence INTEGER NOT NULL DEFAULT 0,  -- 0 if only others have named it
+    latest_stamp REAL,
+    PRIMARY KEY (map, name)
+) WITHOUT ROWID;
+CREATE TABLE changes (
     map INTEGER NOT NULL REFERENCES maps ON DELETE CASCADE,
     revision INTEGER NOT NULL,
-    robot TEXT NOT NULL,
-    sequence INTEGER NOT NULL,
-    first_factor_id INTEGER NOT NULL,
-    message BLOB NOT NULL,  -- graphslam.v1.Batch
+    robot TEXT,  -- this and the next two are set for batches only
+    sequence INTEGER,
+    first_factor_id INTEGER,
+    message BLOB NOT NULL,  -- graphslam.v1.Change
+    crc32 INTEGER NOT NULL,
     PRIMARY KEY (map, revision),
     UNIQUE (map, robot, sequence)
 );
-CREATE TABLE estimates (
-    id INTEGER PRIMARY KEY AUTOINCREMENT,
-    map INTEGER NOT NULL UNIQUE REFERENCES maps ON DELETE CASCADE,
-    message BLOB NOT NULL,  -- graphslam.v1.Estimate
-    columns BLOB NOT NULL  -- named arrays, as .npz
+CREATE TABLE checkpoints (
+    map INTEGER PRIMARY KEY REFERENCES maps ON DELETE CASCADE,
+    revision INTEGER NOT NULL,
+    estimate BLOB NOT NULL,  -- graphslam.v1.Estimate
+    solution BLOB NOT NULL  -- see Checkpoint
 );
 PRAGMA user_version = {VERSION};
 COMMIT;
@@ -54,21 +67,47 @@ def lock_folder(folder: Path) -> sqlite3.Connection:
     return lock
 
 
-def connect(folder: Path) -> sqlite3.Connection:
-    """Open the store, or make it. A commit has reached the disk when it returns."""
+def connect(folder: Path, *, check: bool = False) -> sqlite3.Connection:
+    """Open the store, or make it. A commit has reached the disk when it returns.
+
+    `check` reads the whole file for damage first.
+    """
     path = folder / FILE_NAME
     try:
-        database = sqlite3.connect(path, check_same_thread=False)
+        database = sqlite3.connect(path, check_same_thread=False, isolation_level=None)
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version > VERSION:
             database.close()
             raise InputError(
                 f"{path} has format {version}, and this graphslam reads up to {VERSION}; upgrade it"
             )
+        if check and (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(" ".join(verdict.split()))
         for setting in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
             database.execute(f"PRAGMA {setting}")
         if version == 0:
             database.executescript(_SCHEMA)
+    except sqlite3.OperationalError as error:
+        raise GraphslamError(
+            f"cannot open {path}: {error}; check that its disk has room and may be written"
+        ) from None
     except sqlite3.Error as error:
-        raise GraphslamError(f"cannot open {path}: {error}; restore it from a backup") from None
+        raise GraphslamError(f"{path} is damaged: {error}; restore it from a backup") from None
     return database
+
+
+def back_up(folder: Path, target: Path) -> None:
+    """Copy one moment of the store into a new data folder, whether or not a server is using it."""
+    if not (folder / FILE_NAME).is_file():
+        raise InputError(f"{folder} holds no {FILE_NAME}; pass the server's --data folder")
+    if (target / FILE_NAME).exists():
+        raise InputError(f"{target} already holds a store; name a new folder")
+    with (
+        closing(lock_folder(target)),
+        closing(connect(folder)) as database,
+        replacing(target / FILE_NAME) as temporary,
+    ):
+        try:
+            database.execute("VACUUM INTO ?", (str(temporary.resolve()),))
+        except sqlite3.Error as error:
+            raise GraphslamError(f"cannot copy the store to {target}: {error}") from None

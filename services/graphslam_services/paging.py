@@ -6,13 +6,12 @@ from typing import TypeVar
 
 from google.protobuf.message import Message
 
-from graphslam_services.refusals import Refusal
-from graphslam_services.server.statuses import invalid
+from graphslam.wire.encoding import MOST_BYTES
+from graphslam_services.refusals import Refusal, invalid
 
 M = TypeVar("M", bound=Message)
 
-MOST_BYTES = 3 * 2**20
-MOST_ROWS = 5000  # spatial poses with covariances take 430 bytes each
+MOST_ROWS = 5000  # spatial poses with covariances take under 400 bytes each
 
 
 def page_size(asked: int) -> int:
@@ -36,14 +35,15 @@ def token(source: int, offset: int) -> str:
     return f"{source}.{offset}"
 
 
-def offset_of(page_token: str, source: int) -> int:
+def parse(page_token: str, first_source: int) -> tuple[int, int]:
+    """Return a token's source and offset."""
     if not page_token:
-        return 0
-    parts = re.fullmatch(r"([0-9]{1,18})\.([0-9]{1,18})", page_token)
+        return first_source, 0
+    parts = re.fullmatch(r"([0-9]{1,19})\.([0-9]{1,18})", page_token)
     if not parts:
         raise invalid("page_token is malformed; pass a next_page_token as it came")
-    if int(parts[1]) != source:
-        raise Refusal(
-            "ABORTED", "ESTIMATE_CHANGED", "the data has changed; start at the first page"
-        )
-    return int(parts[2])
+    return int(parts[1]), int(parts[2])
+
+
+def expired() -> Refusal:
+    return Refusal("ABORTED", "PAGE_EXPIRED", "these pages are gone; start again at the first")

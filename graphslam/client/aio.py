@@ -1,0 +1,136 @@
+"""The client for asyncio. Calls run in threads, and cancelling one ends it on the server too."""
+
+import asyncio
+import contextvars
+import functools
+import threading
+from collections.abc import AsyncGenerator, Callable, Coroutine
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from graphslam.arrays import Ids
+from graphslam.client.answers import Correction, MapUpdate
+from graphslam.client.connection import Cancellation, File
+from graphslam.client.maps import Client
+from graphslam.client.robot import RobotStream
+from graphslam.graph import Graph
+from graphslam.wire import DEFAULT_ADDRESS, DEFAULT_ROBOT
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+async def _in_thread(work: Callable[[], T], cancellation: Cancellation | None = None) -> T:
+    """Each call has its own thread, as a watch would hold one of a shared pool for good."""
+    cancellation, context, outcome = (
+        cancellation or Cancellation(),
+        contextvars.Context(),
+        Future[T](),
+    )
+    context.run(Cancellation.current.set, cancellation)
+
+    def run() -> None:
+        try:
+            outcome.set_result(context.run(work))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    outcome.set_running_or_notify_cancel()
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        return await asyncio.wrap_future(outcome)
+    except asyncio.CancelledError:
+        cancellation.cancel()
+        raise
+
+
+def _awaitable(
+    method: Callable[Concatenate[Client, P], T],
+) -> Callable[Concatenate["AsyncClient", P], Coroutine[Any, Any, T]]:
+    async def call(self: "AsyncClient", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return await _in_thread(lambda: method(self._client, *args, **kwargs))
+
+    functools.update_wrapper(call, method)
+    return call
+
+
+class AsyncRobotStream:
+    """`RobotStream` with awaitable results."""
+
+    def __init__(self, stream: RobotStream) -> None:
+        self._stream = stream
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *failure: Any) -> None:
+        await _in_thread(lambda: self._stream.__exit__(*failure))
+
+    @property
+    def correction(self) -> Correction | None:
+        return self._stream.correction
+
+    @property
+    def backlog(self) -> int:
+        return self._stream.backlog
+
+    def send(self, news: Graph) -> asyncio.Future[Ids]:
+        """Queue a graph, and return at once. The result need not be awaited."""
+        receipt = asyncio.wrap_future(self._stream.send(news))
+        receipt.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return receipt
+
+    async def flush(self, timeout_s: float | None = None) -> None:
+        await _in_thread(lambda: self._stream.flush(timeout_s))
+
+    async def close(self) -> None:
+        await _in_thread(self._stream.close)
+
+
+class AsyncClient:
+    """`Client` with the same arguments and methods, to be awaited."""
+
+    def __init__(self, address: str = DEFAULT_ADDRESS, **options: Any) -> None:
+        self._client = Client(address, **options)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    close = _awaitable(Client.close)
+    create_map = _awaitable(Client.create_map)
+    get_map = _awaitable(Client.get_map)
+    list_maps = _awaitable(Client.list_maps)
+    delete_map = _awaitable(Client.delete_map)
+    add = _awaitable(Client.add)
+    replay = _awaitable(Client.replay)
+    set_trust = _awaitable(Client.set_trust)
+    optimize = _awaitable(Client.optimize)
+    poses = _awaitable(Client.poses)
+    landmarks = _awaitable(Client.landmarks)
+    joint_covariance = _awaitable(Client.joint_covariance)
+    result = _awaitable(Client.result)
+    export_map = _awaitable(Client.export_map)
+    import_map = _awaitable(Client.import_map)
+
+    def stream(
+        self, name: str, *, robot: str = DEFAULT_ROBOT, dimension: int = 2, spool: File = None
+    ) -> AsyncRobotStream:
+        stream = self._client.stream(name, robot=robot, dimension=dimension, spool=spool)
+        return AsyncRobotStream(stream)
+
+    async def watch(
+        self, name: str, *, robot: str = "", since_revision: int | None = None
+    ) -> AsyncGenerator[MapUpdate, None]:
+        updates = self._client.watch(name, robot=robot, since_revision=since_revision)
+        cancellation = Cancellation()
+        try:
+            while True:
+                yield await _in_thread(updates.__next__, cancellation)
+        finally:
+            cancellation.cancel()
+            with suppress(ValueError):  # still running in its thread, which the line above ends
+                updates.close()

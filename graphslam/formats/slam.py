@@ -1,0 +1,192 @@
+"""The project's own file: a ZIP archive of a manifest and raw columns. It loses nothing."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.errors import FormatError, GraphError
+from graphslam.factors.kinds import Kind
+from graphslam.formats.text import replacing
+from graphslam.graph import Graph
+from graphslam.result import Result, Summary, Termination
+from graphslam.tables import Factors, Table
+from graphslam.validation import refuse
+
+VERSION = 1
+MOST_BYTES = 2**33  # after unpacking
+_TYPES = {
+    **dict.fromkeys(["ids", "indices", "variables", "poses"], "<u8"),
+    **dict.fromkeys(["fixed", "losses", "trust"], "u1"),
+    "robots": "<i4",
+}
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    OSError,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+    OverflowError,
+)
+
+
+@dataclass(frozen=True)
+class Archive:
+    graph: Graph
+    result: Result | None
+    """How the graph's values came about, if by a solve."""
+    log: bytes | None
+    """The history of a map that the service exported, which only the service reads."""
+
+
+def is_slam(path: Path) -> bool:
+    if path.suffix.lower() == ".slam":
+        return True
+    try:
+        if path.is_file():
+            with path.open("rb") as source:
+                start = source.read(43)
+            return start.startswith(b"PK") and start.endswith(b"manifest.json")
+    except OSError:
+        pass  # the reader that comes next reports it
+    return False
+
+
+def write(content: Result | Graph, path: Path, log: bytes | None = None) -> None:
+    graph = content.graph if isinstance(content, Result) else content
+    manifest: dict[str, Any] = {
+        "format": "graphslam",
+        "version": VERSION,
+        "dimension": graph.dimension,
+        "robots": graph.robots,
+        "kinds": list(graph.factors),
+    }
+    tables: dict[str, Table] = {
+        "poses": graph.poses,
+        "landmarks": graph.landmarks,
+        "waypoints": graph.waypoints,
+        **{f"factors/{kind}": table for kind, table in graph.factors.items()},
+    }
+    columns = {
+        f"{name}/{field}": column
+        for name, table in tables.items()
+        for field, column in table.columns().items()
+    }
+    if isinstance(content, Result):
+        manifest |= {"summary": asdict(content.summary), "warnings": content.warnings}
+        columns["poses/initial"] = content.initial.poses.values
+        columns["landmarks/initial"] = content.initial.landmarks.values
+    with (
+        replacing(path) as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr("manifest.json", json.dumps(manifest, indent=1))
+        for name, column in columns.items():
+            archive.writestr(name, column.astype(_type_of(name)).tobytes())
+        if log is not None:
+            archive.writestr("log", log)
+
+
+def read(path: Path, most_bytes: int = MOST_BYTES) -> Archive:
+    try:
+        source = path.open("rb")
+    except OSError as error:
+        raise FormatError(f"{path}: {error.strerror}; check the path") from None
+    try:
+        with source, zipfile.ZipFile(source) as archive:
+            if sum(member.file_size for member in archive.infolist()) > most_bytes:
+                raise FormatError(f"{path}: holds more than the limit of {most_bytes:,} bytes")
+            manifest = json.loads(archive.read("manifest.json"))
+            if manifest["version"] > VERSION:
+                raise FormatError(
+                    f"{path} has format {manifest['version']}, and this graphslam reads up to "
+                    f"{VERSION}; upgrade it"
+                )
+            graph = _graph(archive, manifest)
+            result = _result(archive, manifest, graph) if "summary" in manifest else None
+            return Archive(
+                graph, result, archive.read("log") if "log" in archive.namelist() else None
+            )
+    except FormatError:
+        raise
+    except _DAMAGE as error:
+        raise FormatError(
+            f"{path}: not a whole .slam file ({error}); copy or export it again"
+        ) from None
+
+
+def _type_of(name: str) -> str:
+    return _TYPES.get(name.rpartition("/")[2], "<f8")
+
+
+def _column(archive: zipfile.ZipFile, name: str, *shape: int) -> Any:
+    return np.frombuffer(archive.read(name), _type_of(name)).reshape(shape or -1)
+
+
+def _graph(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Graph:
+    graph = Graph(manifest["dimension"])
+    d, size = graph.dimension, geometry.POSE_SIZE[graph.dimension]
+    ids = _column(archive, "poses/ids")
+    graph.add_poses(
+        ids,
+        _column(archive, "poses/values", len(ids), size),
+        stamps=_column(archive, "poses/stamps", len(ids)),
+        fixed=_column(archive, "poses/fixed", len(ids)),
+    )
+    robots, indices = (_column(archive, f"poses/{f}", len(ids)) for f in ("robots", "indices"))
+    refuse(robots >= len(manifest["robots"]), "a pose's robot has no name")
+    for number, robot in enumerate(manifest["robots"]):
+        own = robots == number
+        graph.add_poses(ids[own], robot=str(robot), indices=indices[own])
+
+    ids = _column(archive, "landmarks/ids")
+    values = _column(archive, "landmarks/values", len(ids), d)
+    graph.add_landmarks(ids, values, fixed=_column(archive, "landmarks/fixed", len(ids)))
+    ids = _column(archive, "waypoints/poses")
+    offsets = _column(archive, "waypoints/offsets", len(ids), size)
+    graph.add_waypoints(ids, _column(archive, "waypoints/stamps", len(ids)), offsets)
+
+    for kind in map(Kind, manifest["kinds"]):
+        ids, rank = _column(archive, f"factors/{kind}/ids"), kind.residual_size(d)
+        shapes = {
+            "variables": (1 if kind.is_prior else 2,),
+            "measurements": (kind.measurement_size(d),),
+            "information": (rank, rank),
+            "mountings": (0 if kind.links_poses else size,),
+            **dict.fromkeys(["losses", "loss_scales", "trust"], ()),
+        }
+        columns = {
+            field: _column(archive, f"factors/{kind}/{field}", len(ids), *shape)
+            for field, shape in shapes.items()
+        }
+        graph.add_table(Factors(kind=kind, ids=ids, **columns))
+    return graph
+
+
+def _result(archive: zipfile.ZipFile, manifest: dict[str, Any], graph: Graph) -> Result:
+    stated = manifest["summary"]
+    if np.isnan(graph.poses.values).any() or np.isnan(graph.landmarks.values).any():
+        raise GraphError("a solved graph lacks values")
+    summary = Summary(
+        engine=str(stated["engine"]),
+        termination=Termination(stated["termination"]),
+        reason=str(stated["reason"]),
+        initial_chi2=float(stated["initial_chi2"]),
+        chi2=float(stated["chi2"]),
+        costs=tuple(map(float, stated["costs"])),
+        seconds=float(stated["seconds"]),
+        phase_seconds={str(k): float(v) for k, v in dict(stated["phase_seconds"]).items()},
+    )
+    initial = graph.with_values(
+        _column(archive, "poses/initial", *graph.poses.values.shape),
+        _column(archive, "landmarks/initial", *graph.landmarks.values.shape),
+    )
+    return Result(graph, initial, summary, list(map(str, manifest["warnings"])))

@@ -1,0 +1,1 @@
+"""A running estimate of a graph that keeps growing."""

@@ -1,0 +1,33 @@
+"""`graphslam trust`."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from graphslam.wire import DEFAULT_ADDRESS
+from graphslam_services.cli.console import PATIENCE_S, JsonFlag, MapName, Server, report
+
+
+class Word(StrEnum):
+    MUTE = "mute"
+    DEFAULT = "default"
+
+
+def trust(
+    word: Annotated[Word, typer.Argument(help="mute withdraws them; default restores them.")],
+    factors: Annotated[list[int], typer.Argument(help="The factors' ids.")],
+    name: MapName,
+    server: Server = DEFAULT_ADDRESS,
+    as_json: JsonFlag = False,
+) -> None:
+    """Withdraw or restore factors of a map in the service. Nothing is deleted.
+
+    Example: graphslam trust mute 412 413 --map yard
+    """
+    from graphslam import Trust
+    from graphslam.client import Client
+
+    with Client(server, patience_s=PATIENCE_S) as client:
+        revision = client.set_trust(name, factors, Trust[word.name]).revision
+    report({"map": name, "revision": revision}, f"Map {name} is at revision {revision}", as_json)

@@ -1,0 +1,70 @@
+"""The RPCs on a map's estimate."""
+
+from collections.abc import AsyncIterator, Callable
+from typing import Any
+
+from graphslam.v1 import maps_pb2 as pb
+from graphslam.v1.estimate_pb2 import MapUpdate
+from graphslam_services.refusals import invalid
+from graphslam_services.server.backend import Backend
+from graphslam_services.server.gate import Caller
+from graphslam_services.store.reader import no_such_map
+from graphslam_services.workers.sessions import Session
+from graphslam_services.workers.tasks import require_factors
+
+MOST_JOINT_VARIABLES = 100
+
+
+class Estimates:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+
+    async def OptimizeMap(self, request: pb.OptimizeMapRequest, caller: Caller) -> bytes:
+        row = require_factors(await self._backend.find(request.name, caller, write=True))
+        return (await self._backend.optimize(row, request.engine or "eif")).estimate
+
+    async def ListPoses(self, request: pb.ListPosesRequest, caller: Caller) -> bytes:
+        return await self._ask(request.parent, caller, Session.poses, request)
+
+    async def ListLandmarks(self, request: pb.ListLandmarksRequest, caller: Caller) -> bytes:
+        return await self._ask(request.parent, caller, Session.landmarks, request)
+
+    async def GetJointCovariance(
+        self, request: pb.GetJointCovarianceRequest, caller: Caller
+    ) -> bytes:
+        if len(request.poses.indices) + len(request.landmarks) > MOST_JOINT_VARIABLES:
+            raise invalid(f"ask for the covariance of at most {MOST_JOINT_VARIABLES} variables")
+        return await self._ask(request.name, caller, Session.joint_covariance, request)
+
+    async def WatchMap(
+        self, requests: AsyncIterator[pb.WatchMapRequest], caller: Caller
+    ) -> AsyncIterator[bytes]:
+        request = await anext(requests, pb.WatchMapRequest())
+        live = self._backend.live.get(await self._backend.find(request.name, caller))
+        serial, live.watchers = 0, live.watchers + 1
+        try:
+            while True:
+                await live.newer_than(serial)
+                if live.closed:
+                    raise no_such_map(request.name)
+                caller.scope.require(request.name)
+                if request.HasField("since_revision"):
+                    since = 0 if serial else request.since_revision
+                    (serial, data), pieces = await live.ask(Session.changes, serial, since)
+                    update = MapUpdate.FromString(data)
+                else:
+                    serial, update, pieces = live.serial, live.update, [b""]
+                wanted = (c for c in update.corrections if request.robot in ("", c.robot))
+                head = MapUpdate(estimate=update.estimate, corrections=wanted)
+                yield head.SerializeToString() + pieces[0]  # joined messages parse as one
+                for piece in pieces[1:]:
+                    yield piece
+                await anext(requests, None)
+        finally:
+            live.watchers -= 1
+
+    async def _ask(
+        self, name: str, caller: Caller, method: Callable[[Session, Any], bytes], request: Any
+    ) -> bytes:
+        row = require_factors(await self._backend.find(name, caller))
+        return await self._backend.live.get(row).ask(method, request)

@@ -1,0 +1,115 @@
+"""The RPCs on a map's log: add to it, and read it back."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from typing import Any
+
+from graphslam.v1 import maps_pb2 as pb
+from graphslam.wire.encoding import MOST_BYTES, factor_count
+from graphslam_services import paging
+from graphslam_services.refusals import invalid
+from graphslam_services.server import metrics
+from graphslam_services.server.backend import Backend
+from graphslam_services.server.gate import Caller
+from graphslam_services.store.editor import Editor
+from graphslam_services.store.reader import MapRow
+
+# A stream is read no further while this much of it waits for the disk or for its client. From there
+# HTTP/2's flow control holds the sender back.
+WINDOW_BATCHES, WINDOW_BYTES = 256, 2**19
+
+_Pending = asyncio.Future[pb.Acknowledgement]
+
+
+class Ingest:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+
+    async def AddBatch(self, request: pb.AddBatchRequest, caller: Caller) -> pb.Acknowledgement:
+        row = await self._backend.find(request.parent, caller, write=True)
+        return await asyncio.shield(self._store(row, request, request.batch.ByteSize()))
+
+    async def StreamBatches(
+        self, requests: AsyncIterator[pb.AddBatchRequest], caller: Caller
+    ) -> AsyncIterator[pb.Acknowledgement]:
+        window: asyncio.Queue[tuple[_Pending, int] | None] = asyncio.Queue()
+        room, size = asyncio.Event(), 0
+
+        async def receive() -> None:
+            nonlocal size
+            row = None
+            try:
+                async for request in requests:
+                    caller.scope.require(request.parent, write=True)
+                    if row is None or row.name != request.parent:
+                        row = await self._backend.find(request.parent, caller)
+                    added = request.batch.ByteSize()
+                    window.put_nowait((self._store(row, request, added), added))
+                    size += added
+                    while size > WINDOW_BYTES or window.qsize() >= WINDOW_BATCHES:
+                        room.clear()
+                        await room.wait()
+            finally:
+                window.put_nowait(None)
+
+        receiver = asyncio.create_task(receive())
+        receiver.add_done_callback(_mark_as_seen)
+        try:
+            while entry := await window.get():
+                yield await asyncio.shield(entry[0])
+                size -= entry[1]
+                room.set()
+            await receiver
+        finally:
+            receiver.cancel()
+
+    async def SetTrust(self, request: pb.SetTrustRequest, caller: Caller) -> pb.Map:
+        row = await self._backend.find(request.name, caller, write=True)
+        if not 0 < request.change.ByteSize() <= MOST_BYTES or not request.change.factor_ids:
+            raise invalid("name at least one factor, in a request of at most 3 MiB")
+
+        async def change() -> None:
+            revision = await self._backend.edit(Editor.set_trust, row, request.change)
+            self._backend.live.get(row).notify(revision)
+
+        await asyncio.shield(change())
+        return await self._backend.describe(row.name)
+
+    async def ListChanges(
+        self, request: pb.ListChangesRequest, caller: Caller
+    ) -> pb.ListChangesResponse:
+        row = await self._backend.find(request.parent, caller)
+        source, start = paging.parse(request.page_token, row.id)
+        if source != row.id:
+            raise paging.expired()
+        page, more = await self._backend.read(
+            lambda reader: paging.fill_page(reader.changes(row, start), request.page_size)
+        )
+        token = paging.token(row.id, start + len(page)) if more else ""
+        return pb.ListChangesResponse(changes=page, next_page_token=token)
+
+    def _store(self, row: MapRow, request: pb.AddBatchRequest, size: int) -> _Pending:
+        """The estimate hears of the commit even if the caller has gone by then."""
+        if size > MOST_BYTES:
+            raise invalid(f"the batch has over {MOST_BYTES:,} bytes; split it")
+        began = time.monotonic()
+
+        def committed(pending: _Pending) -> None:
+            if not pending.cancelled() and not pending.exception():
+                stored = pending.result()
+                if stored.first_factor_id or factor_count(request.batch):
+                    self._backend.live.get(row).notify(stored.revision)
+                metrics.ACKNOWLEDGEMENT.observe(time.monotonic() - began)
+                metrics.BATCHES.inc()
+                metrics.BATCH_BYTES.inc(size)
+
+        pending = asyncio.wrap_future(self._backend.writer.add_batch(row, request.batch, size))
+        pending.add_done_callback(committed)
+        return pending
+
+
+def _mark_as_seen(task: "asyncio.Task[Any]") -> None:
+    """After one refusal has ended the stream, a second needs no warning from asyncio."""
+    if not task.cancelled():
+        task.exception()

@@ -1,0 +1,213 @@
+"""Keeps each active map's estimate up to date in a worker, and lets idle maps leave memory."""
+
+import asyncio
+import logging
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from graphslam.v1.estimate_pb2 import TERMINATION_INCREMENTAL, MapUpdate
+from graphslam_services.refusals import Refusal, as_refusal
+from graphslam_services.server import metrics
+from graphslam_services.store.checkpoint import Checkpoint
+from graphslam_services.store.editor import Editor
+from graphslam_services.store.reader import MapRow
+from graphslam_services.store.writer import Writer
+from graphslam_services.workers import sessions
+from graphslam_services.workers.process import ATTEMPTS, Worker, WorkerDied
+from graphslam_services.workers.sessions import Session, State
+
+T = TypeVar("T")
+
+MOST_WORKERS = 16
+QUIET_S = 0.25  # without news, after which a full solve settles the estimate
+BUSY_S = 5.0  # between full solves of a map that is never quiet, at the least
+BUSY_PAUSE = 30  # times a full solve's duration, which leaves time for the rebuild that may follow
+WORKER_PAUSE = 2  # the same, between any two full solves in one worker
+SAVE_AFTER_S = 1.0
+LONGEST_BACK_OFF_S = 60.0
+
+log = logging.getLogger("graphslam.server")
+
+
+@dataclass
+class _Host:
+    """A place for a worker process, which starts when it is needed."""
+
+    worker: Worker | None = None
+    settling: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+    def running(self) -> Worker:
+        if not (self.worker and self.worker.alive):
+            self.worker = Worker("online")
+        return self.worker
+
+
+class LiveMap:
+    """`update` is the newest state, and `serial` grows with it."""
+
+    def __init__(self, folder: Path, row: MapRow, host: _Host, writer: Writer) -> None:
+        self.row, self.host = row, host
+        self.serial, self.update = 0, MapUpdate()
+        self.used_at, self.calls, self.watchers = time.monotonic(), 0, 0
+        self.loaded = self.closed = False
+        self._folder, self._writer = folder, writer
+        self._revision, self._saved = 0, 0
+        self._changed_at = self._behind_since = self._audit_due = 0.0
+        self._news, self._published = asyncio.Event(), asyncio.Event()
+        self._tasks = [asyncio.create_task(job()) for job in (self._follow, self._settle)]
+
+    def notify(self, revision: int) -> None:
+        """Tell of a commit to a map that has factors."""
+        self.used_at = time.monotonic()
+        if revision > self._revision:
+            self._revision, self._changed_at = revision, self.used_at
+            self._behind_since = self._behind_since or self.used_at
+            self._news.set()
+
+    async def ask(self, method: Callable[..., T], *arguments: Any) -> T:
+        """Call a method of the map's session. A dead worker is replaced, and asked again."""
+        self.calls, self.loaded = self.calls + 1, True
+        try:
+            for _ in range(ATTEMPTS):
+                with suppress(WorkerDied):
+                    worker = self.host.running()
+                    return await worker.call(
+                        sessions.call, self._folder, self.row, method, *arguments
+                    )
+            raise WorkerDied
+        finally:
+            self.used_at, self.calls = time.monotonic(), self.calls - 1
+
+    async def newer_than(self, serial: int) -> None:
+        while self.serial <= serial and not self.closed:
+            await self._published.wait()
+
+    async def adopt(self, checkpoint: Checkpoint) -> None:
+        await self._save(checkpoint)
+        await self.ask(Session.adopt, checkpoint)
+        self._publish(await self.ask(Session.state))
+
+    async def leave_memory(self) -> None:
+        """Watchers keep the newest state; the next call loads the map again."""
+        loaded, self.loaded = self.loaded, False
+        if loaded and self.host.worker and self.host.worker.alive:
+            with suppress(WorkerDied):
+                await self.host.worker.call(sessions.drop, self.row.id)
+
+    def close(self) -> None:
+        self.closed = True
+        self._published.set()
+        for task in self._tasks:
+            task.cancel()
+
+    def _publish(self, state: State) -> None:
+        if state.serial > self.serial:
+            self.serial, self.update = state.serial, MapUpdate.FromString(state.update)
+            metrics.UPDATE.labels(self.update.estimate.engine).observe(self.update.estimate.seconds)
+            self._published.set()
+            self._published = asyncio.Event()
+
+    async def _follow(self) -> None:
+        """Each round takes all that has arrived, so steps grow when the worker falls behind."""
+        while True:
+            await self._news.wait()
+            self._news.clear()
+            since, self._behind_since = self._behind_since, 0.0
+            if self._revision > self.update.estimate.revision:
+                self._publish(await self._insist(Session.state))
+                metrics.LAG.observe(time.monotonic() - since)
+
+    async def _settle(self) -> None:
+        serial = 0
+        while True:
+            await self.newer_than(serial)
+            serial, estimate = self.serial, self.update.estimate
+            if estimate.termination == TERMINATION_INCREMENTAL:
+                due = max(self._audit_due, time.monotonic() + BUSY_S)
+                while (wait := min(self._changed_at + QUIET_S, due) - time.monotonic()) > 0:
+                    await asyncio.sleep(wait)
+                async with self.host.settling:
+                    began = time.monotonic()
+                    await self._insist(Session.settle)
+                    self._publish(await self._insist(Session.state))
+                    took = time.monotonic() - began
+                    self._audit_due = began + BUSY_PAUSE * took
+                    await asyncio.sleep(min(WORKER_PAUSE * took, BUSY_S))
+            elif estimate.revision > self._saved:
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self.newer_than(serial), SAVE_AFTER_S)
+                if serial == self.serial:
+                    checkpoint = await self._insist(Session.checkpoint)
+                    if checkpoint.revision == estimate.revision:
+                        await self._save(checkpoint)
+
+    async def _save(self, checkpoint: Checkpoint) -> None:
+        try:
+            await asyncio.wrap_future(self._writer.submit(Editor.save, self.row, checkpoint))
+            self._saved = checkpoint.revision
+        except Exception as error:  # the log can do without it
+            self._complain("checkpoint_not_saved", as_refusal(error) or error)
+
+    async def _insist(self, method: Callable[..., T]) -> T:
+        """A map that keeps killing its worker is tried ever more rarely, for the others' sake."""
+        pause = 0.5
+        while True:
+            try:
+                return await self.ask(method)
+            except Refusal as refusal:
+                metrics.ESTIMATE_FAILURES.inc()
+                self._complain("estimate_failed", refusal)
+            await self.leave_memory()
+            await asyncio.sleep(pause)
+            pause = min(4 * pause, LONGEST_BACK_OFF_S)
+
+    def _complain(self, event: str, error: Exception) -> None:
+        log.warning(event, extra={"fields": {"map": self.row.name, "message": str(error)}})
+
+
+class LiveMaps:
+    def __init__(self, folder: Path, writer: Writer) -> None:
+        self._folder, self._writer = folder, writer
+        self._hosts = [_Host() for _ in range(min(max(2, os.cpu_count() or 1), MOST_WORKERS))]
+        self._maps: dict[int, LiveMap] = {}
+        metrics.LIVE_MAPS.set_function(lambda: sum(m.loaded for m in list(self._maps.values())))
+
+    def get(self, row: MapRow) -> LiveMap:
+        if row.id not in self._maps:
+            host = min(self._hosts, key=lambda host: len(self._guests(host)))
+            self._maps[row.id] = LiveMap(self._folder, row, host, self._writer)
+        live = self._maps[row.id]
+        live.notify(row.revision if row.factor_count else 0)
+        return live
+
+    def peek(self, map_id: int) -> LiveMap | None:
+        return self._maps.get(map_id)
+
+    async def remove(self, map_id: int) -> None:
+        if live := self._maps.pop(map_id, None):
+            live.close()
+            await live.leave_memory()
+
+    async def evict(self, idle_s: float) -> None:
+        """Free the maps that have been idle for so long, and the workers that are left empty."""
+        for map_id, live in list(self._maps.items()):
+            if not live.calls and time.monotonic() - live.used_at > idle_s:
+                await (live.leave_memory() if live.watchers else self.remove(map_id))
+        for host in self._hosts:
+            if host.worker and not any(live.loaded for live in self._guests(host)):
+                host.worker.kill()
+
+    def close(self) -> None:
+        for live in self._maps.values():
+            live.close()
+        for host in self._hosts:
+            if host.worker:
+                host.worker.kill()
+
+    def _guests(self, host: _Host) -> list[LiveMap]:
+        return [live for live in self._maps.values() if live.host is host]

@@ -1,0 +1,116 @@
+"""Queries. One thread at a time may use a reader."""
+
+import sqlite3
+import threading
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from graphslam.v1.batch_pb2 import Change
+from graphslam.v1.estimate_pb2 import Estimate
+from graphslam.v1.maps_pb2 import Map
+from graphslam_services.refusals import Refusal, damaged
+from graphslam_services.store.checkpoint import Checkpoint
+from graphslam_services.store.database import connect
+
+_FETCHED = 64  # rows at a time: an open cursor would keep the write-ahead log from shrinking
+_threads = threading.local()
+
+
+class MapRow(NamedTuple):
+    id: int
+    name: str
+    dimension: int
+    request_id: str
+    revision: int
+    factor_count: int
+    late_count: int
+    byte_count: int
+
+
+class Reader:
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database, self._execute = database, database.execute
+
+    @classmethod
+    def of_this_thread(cls, folder: Path) -> "Reader":
+        """For worker processes, each of which serves one folder."""
+        if not hasattr(_threads, "reader"):
+            _threads.reader = cls(connect(folder))
+        return _threads.reader
+
+    def close(self) -> None:
+        self._database.close()
+
+    def find(self, name: str, map_id: int | None = None) -> MapRow:
+        """With `map_id`, a map that was made anew under the same name does not count."""
+        row = self._execute("SELECT * FROM maps WHERE name = ?", (name,)).fetchone()
+        if row is None or map_id not in (None, row[0]):
+            raise no_such_map(name)
+        return MapRow(*row)
+
+    def describe(self, name: str) -> tuple[MapRow, Map]:
+        with self._one_moment():
+            row = self.find(name)
+            query = "SELECT name, sequence FROM robots WHERE map = ? AND sequence > 0"
+            sequences = dict(self._execute(query, (row.id,)))
+            query = "SELECT estimate FROM checkpoints WHERE map = ?"
+            estimate = self._execute(query, (row.id,)).fetchone()
+        return row, Map(
+            name=name,
+            dimension=row.dimension,
+            revision=row.revision,
+            factor_count=row.factor_count,
+            late_count=row.late_count,
+            sequences=sequences,
+            estimate=Estimate.FromString(estimate[0]) if estimate else None,
+        )
+
+    def names_after(self, name: str) -> list[str]:
+        query = "SELECT name FROM maps WHERE name > ? ORDER BY name"
+        return [found for (found,) in self._execute(query, (name,))]
+
+    def unsettled(self) -> list[MapRow]:
+        """Return the maps that have changed since their checkpoint."""
+        query = (
+            "SELECT maps.* FROM maps LEFT JOIN checkpoints ON map = id "
+            "WHERE factor_count > 0 AND maps.revision > coalesce(checkpoints.revision, 0)"
+        )
+        return [MapRow(*row) for row in self._execute(query)]
+
+    def changes(self, row: MapRow, after: int = 0) -> Iterator[Change]:
+        """Yield the changes that follow revision `after`, up to the row's revision."""
+        query = (
+            "SELECT message, crc32 FROM changes WHERE map = ? AND revision > ? AND revision <= ? "
+            "ORDER BY revision"
+        )
+        for start in range(after, row.revision, _FETCHED):
+            end = min(start + _FETCHED, row.revision)
+            found = self._execute(query, (row.id, start, end)).fetchall()
+            if len(found) < end - start or any(zlib.crc32(data) != crc for data, crc in found):
+                self.find(row.name, row.id)  # it may have been deleted meanwhile
+                raise damaged(f"in the log of {row.name}, after revision {start}")
+            yield from (Change.FromString(data) for data, _ in found)
+
+    def checkpoint(self, row: MapRow) -> Checkpoint | None:
+        """Return the checkpoint of the row's revision, if there is one."""
+        query = (
+            "SELECT revision, estimate, solution FROM checkpoints WHERE map = ? AND revision = ?"
+        )
+        found = self._execute(query, (row.id, row.revision)).fetchone()
+        return Checkpoint(*found) if found else None
+
+    @contextmanager
+    def _one_moment(self) -> Iterator[None]:
+        self._execute("SAVEPOINT moment")
+        try:
+            yield
+        finally:
+            self._execute("RELEASE moment")
+
+
+def no_such_map(name: str) -> Refusal:
+    message = f"there is no map {name[:140]!r}; create it, or list the maps for their names"
+    return Refusal("NOT_FOUND", "NO_SUCH_MAP", message)

@@ -1,0 +1,121 @@
+"""The one thread that writes. All that waits for it shares a transaction, and one sync to disk."""
+
+import queue
+import threading
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from graphslam.errors import GraphError
+from graphslam.v1.batch_pb2 import Batch, Change
+from graphslam.v1.maps_pb2 import Acknowledgement
+from graphslam.wire.decoding import Decoder
+from graphslam_services.limits import Limits
+from graphslam_services.refusals import Refusal
+from graphslam_services.store.database import connect
+from graphslam_services.store.editor import Editor
+from graphslam_services.store.reader import MapRow
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+GROUP_BYTES = 2**18  # keeps a bulk upload from holding up live robots for long
+
+
+@dataclass
+class _Job:
+    edit: Callable[[Editor], Any]
+    batch: Batch | None = None
+    dimension: int = 0
+    size: int = GROUP_BYTES
+    future: Future[Any] = field(default_factory=Future)
+    outcome: Any = None
+    error: Exception | None = None
+
+
+class Writer:
+    """A future is resolved only once its change is on disk. One that failed changed nothing."""
+
+    def __init__(self, folder: Path, limits: Limits) -> None:
+        self._database = connect(folder, check=True)
+        self._editor = Editor(self._database, limits)
+        self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._run, name="writer")
+        self._thread.start()
+
+    def close(self) -> None:
+        self._jobs.put(None)
+        self._thread.join()
+        self._database.close()
+
+    def submit(
+        self, edit: Callable[Concatenate[Editor, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> Future[T]:
+        self._jobs.put(job := _Job(lambda editor: edit(editor, *args, **kwargs)))
+        return job.future
+
+    def add_batch(self, row: MapRow, batch: Batch, size: int) -> Future[Acknowledgement]:
+        """Check a batch, and store it."""
+        self._jobs.put(job := _Job(lambda e: e.add_batch(row, batch), batch, row.dimension, size))
+        return job.future
+
+    def _run(self) -> None:
+        while True:
+            group, size, job = [], 0, self._jobs.get()
+            with suppress(queue.Empty):
+                while job:
+                    if job.future.set_running_or_notify_cancel():
+                        group.append(job)
+                    if (size := size + job.size) >= GROUP_BYTES:
+                        break
+                    job = self._jobs.get_nowait()
+            self._commit(group)
+            if job is None:
+                return
+
+    def _commit(self, group: list[_Job]) -> None:
+        execute = self._database.execute
+        try:
+            _check(group)
+            execute("BEGIN IMMEDIATE")
+            for job in group:
+                if not job.error:
+                    execute("SAVEPOINT job")
+                    try:
+                        job.outcome = job.edit(self._editor)
+                    except (Refusal, GraphError) as refusal:
+                        job.error = refusal
+                        execute("ROLLBACK TO job")
+                    execute("RELEASE job")
+            execute("COMMIT")
+        except Exception as error:
+            with suppress(Exception):
+                self._database.rollback()
+            for job in group:
+                job.error = error
+        for job in group:
+            if job.error:
+                job.future.set_exception(job.error)
+            else:
+                job.future.set_result(job.outcome)
+
+
+def _check(group: list[_Job]) -> None:
+    """Decode all batches at once, and one by one only if that fails."""
+    by_dimension: dict[int, list[_Job]] = defaultdict(list)
+    for job in group:
+        if job.batch is not None:
+            by_dimension[job.dimension].append(job)
+    for dimension, jobs in by_dimension.items():
+        try:
+            Decoder(dimension).decode(Change(batch=job.batch) for job in jobs)
+        except GraphError as error:
+            if len(jobs) == 1:
+                jobs[0].error = error
+            else:
+                for job in jobs:
+                    _check([job])

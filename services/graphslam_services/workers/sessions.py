@@ -1,0 +1,169 @@
+"""Maps that are held in memory, each with its running estimate.
+
+Every call first catches up with the store, so a fresh worker answers just as the one before it.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.online.odometers import Odometers
+from graphslam.result import Result
+from graphslam.v1.estimate_pb2 import Correction, MapUpdate
+from graphslam.v1.maps_pb2 import (
+    GetJointCovarianceRequest,
+    JointCovariance,
+    ListLandmarksRequest,
+    ListPosesRequest,
+)
+from graphslam.wire.decoding import Decoder, pose_names
+from graphslam.wire.estimates import to_estimate
+from graphslam_services.store.checkpoint import Checkpoint
+from graphslam_services.store.reader import MapRow, Reader
+from graphslam_services.workers.snapshots import Snapshots
+
+T = TypeVar("T")
+
+_sessions: dict[int, "Session"] = {}
+
+
+class State(NamedTuple):
+    serial: int
+    """Grows with each new estimate, also from one worker to the next."""
+    update: bytes
+    """A MapUpdate with every robot's correction."""
+
+
+def call(folder: Path, row: MapRow, method: Callable[..., T], *arguments: Any) -> T:
+    """Call a method of the session of a map that has factors."""
+    session = _sessions.get(row.id) or _sessions.setdefault(row.id, Session(folder, row))
+    with session.lock:
+        session.catch_up()
+        return method(session, *arguments)
+
+
+def drop(map_id: int) -> None:
+    _sessions.pop(map_id, None)
+
+
+class Session:
+    _revision: int
+    _state: State | None
+
+    def __init__(self, folder: Path, row: MapRow) -> None:
+        self.lock = threading.Lock()
+        self._folder, self._row = folder, row
+        self._reset()
+
+    def catch_up(self) -> None:
+        reader = Reader.of_this_thread(self._folder)
+        row = reader.find(self._row.name, self._row.id)
+        if row.revision == self._revision:
+            return
+        try:
+            news, trust = self._decoder.decode(reader.changes(row, self._revision))
+            self._odometers.advance(news)
+            if not self._revision and (checkpoint := reader.checkpoint(row)):
+                self._engine.append(news, trust)
+                self._engine.resume(checkpoint.restore(self._engine.graph))
+            else:
+                self._engine.update(news, trust)
+        except Exception:
+            self._reset()
+            raise
+        self._revision = row.revision
+        self._changed()
+
+    def state(self) -> State:
+        if self._state is None:
+            update = MapUpdate(corrections=self._corrections())
+            engine, sequences = self._engine, self._decoder.sequences
+            assert engine.summary
+            estimate = to_estimate(engine.summary, engine.warnings, self._revision, sequences)
+            update.estimate.CopyFrom(estimate)
+            self._state = State(self._serial, update.SerializeToString())
+        return self._state
+
+    def settle(self) -> None:
+        """Check the running estimate by a full solve, during which other calls go on."""
+        engine = self._engine
+        if not engine.settled:
+            audit = engine.audit()
+            self.lock.release()
+            try:
+                optimum = audit.solve()
+            finally:
+                self.lock.acquire()
+            engine.conclude(audit, optimum)
+            self._changed()
+
+    def adopt(self, checkpoint: Checkpoint) -> None:
+        if checkpoint.revision == self._revision:
+            self._engine.resume(checkpoint.restore(self._engine.graph))
+            self._changed()
+
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint.of(self._engine.result(), self._revision, self._decoder.sequences)
+
+    def changes(self, since_serial: int, since_revision: int) -> tuple[State, list[bytes]]:
+        self._snapshot()
+        return self.state(), self._snapshots.changes(since_serial, since_revision)
+
+    def poses(self, request: ListPosesRequest) -> bytes:
+        if not request.page_token:
+            self._snapshot()
+        return self._snapshots.poses(request).SerializeToString()
+
+    def landmarks(self, request: ListLandmarksRequest) -> bytes:
+        if not request.page_token:
+            self._snapshot()
+        return self._snapshots.landmarks(request).SerializeToString()
+
+    def joint_covariance(self, request: GetJointCovarianceRequest) -> bytes:
+        names = (divmod(n, 2**64) for n in pose_names(range(len(request.robots)), request.poses))
+        ids = [self._decoder.pose_id(request.robots[robot], index) for robot, index in names]
+        matrix = self._snapshot().joint_covariance(ids, list(request.landmarks))
+        reply = JointCovariance(revision=self._revision, values=matrix.ravel().tolist())
+        return reply.SerializeToString()
+
+    def _reset(self) -> None:
+        from graphslam.online.engine import OnlineEngine  # the server itself loads no solver
+
+        self._engine, self._decoder = (
+            OnlineEngine(self._row.dimension),
+            Decoder(self._row.dimension),
+        )
+        self._odometers, self._snapshots, self._revision = Odometers(), Snapshots(), 0
+        self._changed()
+
+    def _changed(self) -> None:
+        self._serial = time.monotonic_ns()
+        self._state = None
+
+    def _snapshot(self) -> Result:
+        result = self._engine.result()
+        self._snapshots.note(self._serial, self._revision, result)
+        return result
+
+    def _corrections(self) -> list[Correction]:
+        robots, readings = zip(*self._odometers.newest.items(), strict=True)
+        ids = np.array([reading.pose_id for reading in readings], np.uint64)
+        map_T_robot, covariances = self._engine.marginals(ids)
+        odom_T_robot = np.array([reading.odom_T_robot for reading in readings])
+        map_T_odom = geometry.compose(map_T_robot, geometry.inverse(odom_T_robot))
+        return [
+            Correction(
+                robot=robot,
+                index=reading.pose_index,
+                stamp=reading.stamp,
+                pose=map_T_robot[k].tolist(),
+                covariance=covariances[k].ravel().tolist(),
+                map_from_odom=map_T_odom[k].tolist(),
+            )
+            for k, (robot, reading) in enumerate(zip(robots, readings, strict=True))
+        ]

@@ -1,0 +1,124 @@
+"""Whole estimates of one map as messages: in pages, or as what has changed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from graphslam.arrays import Floats, Ids, Ints
+from graphslam.result import Result
+from graphslam.tables import Landmarks, Poses, Variables
+from graphslam.v1 import batch_pb2
+from graphslam.v1 import maps_pb2 as pb
+from graphslam.v1.estimate_pb2 import MapUpdate
+from graphslam.wire.encoding import flat
+from graphslam_services import paging
+
+MOVED = 1e-3  # in any coordinate, since it was last reported
+PINNED = 4  # estimates that are kept for those who are still paging through them
+
+
+@dataclass(frozen=True)
+class _Marks:
+    """For each variable: the value last reported, and the serial and revision of that."""
+
+    ids: Ids
+    values: Floats
+    times: Ints
+
+    def after(self, table: Variables, serial: int, revision: int) -> "_Marks":
+        values, times = table.values.copy(), np.tile([serial, revision], (len(table), 1))
+        rows = table.rows(self.ids)
+        if len(rows):
+            still = np.abs(values[rows] - self.values).max(axis=1) <= MOVED
+            values[rows[still]], times[rows[still]] = self.values[still], self.times[still]
+        return _Marks(table.ids, values, times)
+
+    def since(self, serial: int, revision: int) -> Ints:
+        return np.flatnonzero((self.times[:, 0] > serial) & (self.times[:, 1] >= revision))
+
+
+class Snapshots:
+    def __init__(self) -> None:
+        self._serial = 0
+        self._newest: tuple[int, Result]
+        self._pinned: dict[int, tuple[int, Result]] = {}
+        self._poses = self._landmarks = _Marks(
+            np.empty(0, np.uint64), np.empty(0), np.empty(0, int)
+        )
+
+    def note(self, serial: int, revision: int, result: Result) -> None:
+        if serial != self._serial:
+            self._serial, self._newest = serial, (revision, result)
+            self._poses = self._poses.after(result.poses, serial, revision)
+            self._landmarks = self._landmarks.after(result.landmarks, serial, revision)
+
+    def changes(self, serial: int, revision: int) -> list[bytes]:
+        """Return MapUpdates with what changed after that serial, and at or after that revision."""
+        revision, result = min(revision, self._newest[0]), self._newest[1]
+        poses, landmarks = (
+            marks.since(serial, revision) for marks in (self._poses, self._landmarks)
+        )
+        size, count = paging.MOST_ROWS, max(len(poses), len(landmarks), 1)
+        return [
+            MapUpdate(
+                robots=result.graph.robots,
+                poses=_poses(result.poses.take(poses[start : start + size])),
+                landmarks=_landmarks(result.landmarks.take(landmarks[start : start + size])),
+                more=start + size < count,
+            ).SerializeToString()
+            for start in range(0, count, size)
+        ]
+
+    def poses(self, request: pb.ListPosesRequest) -> pb.ListPosesResponse:
+        revision, result, rows, token = self._page(request, "poses")
+        poses = result.poses.take(np.lexsort((result.poses.indices, result.poses.robots))[rows])
+        return pb.ListPosesResponse(
+            revision=revision,
+            robots=result.graph.robots,
+            poses=_poses(poses),
+            covariances=flat(result.pose_covariances(poses.ids))
+            if request.with_covariances
+            else [],
+            next_page_token=token,
+        )
+
+    def landmarks(self, request: pb.ListLandmarksRequest) -> pb.ListLandmarksResponse:
+        revision, result, rows, token = self._page(request, "landmarks")
+        landmarks, wanted = result.landmarks.take(rows), request.with_covariances
+        return pb.ListLandmarksResponse(
+            revision=revision,
+            landmarks=_landmarks(landmarks),
+            covariances=flat(result.landmark_covariances(landmarks.ids)) if wanted else [],
+            next_page_token=token,
+        )
+
+    def _page(
+        self, request: pb.ListPosesRequest | pb.ListLandmarksRequest, table: str
+    ) -> tuple[int, Result, slice, str]:
+        """Return an estimate with its revision, the rows asked for, and the next token."""
+        serial, start = paging.parse(request.page_token, self._serial)
+        if request.page_token and serial not in self._pinned:
+            raise paging.expired()
+        revision, result = self._pinned.get(serial) or self._newest
+        end, token = start + paging.page_size(request.page_size), ""
+        if end < len(getattr(result, table)):
+            token = paging.token(serial, end)
+            self._pinned[serial] = self._pinned.pop(serial, (revision, result))
+            if len(self._pinned) > PINNED:
+                del self._pinned[next(iter(self._pinned))]
+        return revision, result, slice(start, end), token
+
+
+def _poses(poses: Poses) -> batch_pb2.Poses:
+    return batch_pb2.Poses(
+        keys=batch_pb2.PoseKeys(indices=flat(poses.indices), robots=flat(poses.robots)),
+        values=flat(poses.values),
+        stamps=flat(poses.stamps),
+        fixed=flat(poses.fixed),
+    )
+
+
+def _landmarks(landmarks: Landmarks) -> batch_pb2.Landmarks:
+    return batch_pb2.Landmarks(
+        ids=flat(landmarks.ids), values=flat(landmarks.values), fixed=flat(landmarks.fixed)
+    )

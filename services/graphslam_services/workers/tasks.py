@@ -1,0 +1,95 @@
+"""Long tasks: solve a map from scratch, write it to a file, or check a file for import."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from google.protobuf.message import DecodeError
+
+import graphslam
+from graphslam.errors import FormatError
+from graphslam.formats import slam
+from graphslam.graph import Graph, apply_trust
+from graphslam.renaming import ids_from_indices, renamed
+from graphslam.result import Result, Termination
+from graphslam.v1.batch_pb2 import Change
+from graphslam.v1.maps_pb2 import ListChangesResponse
+from graphslam.wire import DEFAULT_ROBOT
+from graphslam.wire.decoding import Decoder
+from graphslam.wire.encoding import MOST_BYTES, Timeline
+from graphslam_services.refusals import Refusal, invalid
+from graphslam_services.store.checkpoint import Checkpoint
+from graphslam_services.store.reader import MapRow, Reader
+
+MOST_EXPANSION = 8  # of a map's log into a file's columns, which hold full matrices and defaults
+
+
+class Upload(NamedTuple):
+    dimension: int
+    log: list[bytes]
+    checkpoint: Checkpoint | None
+
+
+def solve(folder: Path, row: MapRow, engine: str) -> Checkpoint:
+    graph, decoder = _decode(row.dimension, list(Reader.of_this_thread(folder).changes(row)))
+    return Checkpoint.of(graphslam.optimize(graph, engine=engine), row.revision, decoder.sequences)
+
+
+def export(folder: Path, row: MapRow, checkpoint: Checkpoint, path: Path) -> None:
+    """Write the map at the checkpoint's revision, with its poses under their robots' indices."""
+    from graphslam.online.engine import with_start
+
+    row = row._replace(revision=checkpoint.revision)
+    changes = list(Reader.of_this_thread(folder).changes(row))
+    graph = _decode(row.dimension, changes)[0]
+    result, ids = with_start(checkpoint.restore(graph), graph), ids_from_indices(graph)
+    warnings = [*result.warnings]
+    if (ids != graph.poses.indices).any():
+        starts = np.unique(graph.poses.robots, return_index=True)[1][:26].tolist()
+        examples = ", ".join(f"{graph.describe_pose(row)} is {ids[row]}" for row in starts)
+        warnings.append(f"robots share indices, so poses get new ids: {examples}")
+    solved, initial = renamed(result.graph, ids), renamed(result.initial, ids)
+    log = ListChangesResponse(changes=changes).SerializeToString()
+    slam.write(Result(solved, initial, result.summary, warnings), path, log)
+
+
+def check_upload(path: Path, most_bytes: int) -> Upload:
+    """A file that the service did not write has no log: it becomes one robot's batches."""
+    try:
+        archive = slam.read(path, MOST_EXPANSION * most_bytes)
+        if archive.log is not None:
+            changes = list(ListChangesResponse.FromString(archive.log).changes)
+        else:
+            timeline = Timeline(archive.graph, DEFAULT_ROBOT)
+            cuts = enumerate(timeline.cuts(), 1)
+            changes = [Change(batch=timeline.batch(*cut, sequence)) for sequence, cut in cuts]
+    except (FormatError, DecodeError) as error:
+        raise invalid(str(error).replace(str(path), "the file")) from None
+    graph, decoder = _decode(archive.graph.dimension, changes)
+    if any(change.batch.ByteSize() > MOST_BYTES for change in changes):
+        raise invalid(f"the file holds a batch of over {MOST_BYTES:,} bytes; export it again")
+    if sum(decoder.sequences.values()) != sum(change.HasField("batch") for change in changes):
+        raise invalid("the file's log repeats or skips a batch; export it again")
+    result, checkpoint = archive.result, None
+    if result and archive.log is not None and result.summary.termination != Termination.INCREMENTAL:
+        poses = result.poses.at(ids_from_indices(graph))
+        solved = graph.with_values(poses, result.landmarks.at(graph.landmarks.ids))
+        warnings = [note for note in result.warnings if not note.startswith("robots share")]
+        result = replace(result, graph=solved, warnings=warnings)
+        checkpoint = Checkpoint.of(result, len(changes), decoder.sequences)
+    return Upload(graph.dimension, [change.SerializeToString() for change in changes], checkpoint)
+
+
+def require_factors(row: MapRow) -> MapRow:
+    if not row.factor_count:
+        message = f"{row.name} has no factors, and so no estimate; send measurements first"
+        raise Refusal("FAILED_PRECONDITION", "NO_ESTIMATE", message)
+    return row
+
+
+def _decode(dimension: int, changes: list[Change]) -> tuple[Graph, Decoder]:
+    decoder = Decoder(dimension)
+    graph, trust = decoder.decode(changes)
+    apply_trust(graph, trust)
+    return graph, decoder
