@@ -98,9 +98,7 @@ def cycles(client: Client, server: ChildServer) -> None:
                 int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * 4096 / 1e6
                 for pid in (server.process.pid, *workers(server, "online"))
             ]
-            print(
-                f"{cycle:,} add-and-withdraw cycles: server {sizes[0]:.0f} MB, worker {sizes[1]:.0f} MB"
-            )
+            print(f"{cycle:,} cycles: server {sizes[0]:.0f} MB, worker {sizes[1]:.0f} MB")
 
 
 def main(folder: Path) -> None:

@@ -14,7 +14,7 @@ from graphslam.errors import GraphError
 from graphslam.factors.builder import FactorBuilder
 from graphslam.factors.checks import checked
 from graphslam.factors.kinds import Kind
-from graphslam.tables import Factors, Landmarks, Poses, Trust, Variables, Waypoints
+from graphslam.tables import Factors, Landmarks, Poses, Table, Trust, Variables, Waypoints
 from graphslam.validation import as_column, as_ids, as_numbers, as_poses, refuse
 
 T = TypeVar("T", bound=Variables)
@@ -40,11 +40,8 @@ class Graph(FactorBuilder):
         self.warnings: list[str] = []
         """What a reader had to assume, repair or skip."""
         self._next_factor_id = 0
-        none = np.empty(0, np.uint64)
-        self._poses = self._blank_poses(none)
-        self._landmarks = self._blank_landmarks(none)
+        self._poses, self._landmarks, self._waypoints = _EMPTY[dimension]
         self._factors: dict[Kind, Factors] = {}
-        self._waypoints = Waypoints(none, np.empty(0), self._poses.values)
         # Additions wait here until the next read, so that adding items one by one stays linear.
         self._pending: list[Poses | Landmarks | Factors | Waypoints] = []
 
@@ -75,7 +72,7 @@ class Graph(FactorBuilder):
 
     @property
     def factor_count(self) -> int:
-        return sum(len(table) for table in self.factors.values())
+        return sum(len(table) for table in additions(self) if isinstance(table, Factors))
 
     def add_poses(
         self,
@@ -91,7 +88,7 @@ class Graph(FactorBuilder):
 
         `robot` and `indices` give the name by which a robot knows them.
         """
-        poses = self._blank_poses(as_ids(ids, "pose").reshape(-1))
+        poses = _blank_poses(self.dimension, as_ids(ids, "pose").reshape(-1))
         count = len(poses)
         if values is not None:
             guess = as_poses(values, (count, poses.values.shape[1]), "pose", optional=True)
@@ -114,7 +111,7 @@ class Graph(FactorBuilder):
         self, ids: ArrayLike, values: ArrayLike | None = None, *, fixed: ArrayLike = False
     ) -> None:
         """Declare landmarks, or tell more about known ones: a guess, or that they must not move."""
-        landmarks = self._blank_landmarks(as_ids(ids, "landmark").reshape(-1))
+        landmarks = _blank_landmarks(self.dimension, as_ids(ids, "landmark").reshape(-1))
         if values is not None:
             guess = as_numbers(values, landmarks.values.shape, "landmark", optional=True)
             landmarks = replace(landmarks, values=guess)
@@ -220,16 +217,6 @@ class Graph(FactorBuilder):
         known = [table.ids for table in tables if isinstance(table, Factors)]
         return np.isin(ids, np.concatenate([ids[:0], *known]))
 
-    def _blank_poses(self, ids: Ids) -> Poses:
-        count = len(ids)
-        values = np.full((count, geometry.POSE_SIZE[self.dimension]), np.nan)
-        stamps, robots = np.full(count, np.nan), np.full(count, -1, np.int32)
-        return Poses(ids, values, np.zeros(count, bool), stamps, robots, ids)
-
-    def _blank_landmarks(self, ids: Ids) -> Landmarks:
-        values = np.full((len(ids), self.dimension), np.nan)
-        return Landmarks(ids, values, np.zeros(len(ids), bool))
-
     def _absorb_pending(self) -> None:
         if not self._pending:
             return
@@ -243,13 +230,27 @@ class Graph(FactorBuilder):
 
         pose_ids = [poses.ids, *(t.pose_ids for t in factors), *(t.poses for t in waypoints)]
         landmark_ids = [landmarks.ids, *(table.landmark_ids for table in factors)]
-        self._poses = _overlaid(self._blank_poses(_distinct(pose_ids)), poses)
-        self._landmarks = _overlaid(self._blank_landmarks(_distinct(landmark_ids)), landmarks)
-        self._waypoints = Waypoints.concatenate([self._waypoints, *waypoints])
+        self._poses = _overlaid(_blank_poses(self.dimension, _distinct(pose_ids)), poses)
+        if any(ids.size for ids in landmark_ids):
+            self._landmarks = _overlaid(
+                _blank_landmarks(self.dimension, _distinct(landmark_ids)), landmarks
+            )
+        self._waypoints = Waypoints.concatenate([self._waypoints, *filter(len, waypoints)])
         factors = [*self._factors.values(), *factors]
         by_kind = {kind: [table for table in factors if table.kind is kind] for kind in Kind}
         self._factors = {kind: Factors.concatenate(same) for kind, same in by_kind.items() if same}
         self._pending = []
+
+
+def additions(graph: Graph) -> list[Table]:
+    """Return all that a graph holds, unsorted. Of two words on a variable, the later counts."""
+    return [
+        graph._poses,
+        graph._landmarks,
+        graph._waypoints,
+        *graph._factors.values(),
+        *graph._pending,
+    ]
 
 
 def apply_trust(graph: Graph, words: Mapping[int, Trust]) -> None:
@@ -285,3 +286,25 @@ def _overlaid(blank: T, told: T) -> T:
         columns[name] = getattr(blank, name).copy()
         columns[name][rows[given]] = getattr(told, name)[given]
     return replace(blank, **columns)
+
+
+def _blank_poses(dimension: int, ids: Ids) -> Poses:
+    count = len(ids)
+    values = np.full((count, geometry.POSE_SIZE[dimension]), np.nan)
+    stamps, robots = np.full(count, np.nan), np.full(count, -1, np.int32)
+    return Poses(ids, values, np.zeros(count, bool), stamps, robots, ids)
+
+
+def _blank_landmarks(dimension: int, ids: Ids) -> Landmarks:
+    return Landmarks(ids, np.full((len(ids), dimension), np.nan), np.zeros(len(ids), bool))
+
+
+_NO_IDS = np.empty(0, np.uint64)
+_EMPTY = {
+    d: (
+        _blank_poses(d, _NO_IDS),
+        _blank_landmarks(d, _NO_IDS),
+        Waypoints(_NO_IDS, np.empty(0), np.empty((0, size))),
+    )
+    for d, size in geometry.POSE_SIZE.items()
+}

@@ -29,13 +29,13 @@ class Table:
 
     def __post_init__(self) -> None:
         for column in self.columns().values():
-            column.flags.writeable = False
+            column.setflags(write=False)
 
     def columns(self) -> dict[str, NDArray[Any]]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def __len__(self) -> int:
-        return len(next(iter(self.columns().values())))
+        return len(next(value for value in vars(self).values() if isinstance(value, np.ndarray)))
 
     def take(self, rows: Ints | Mask | slice) -> Self:
         return replace(self, **{name: column[rows] for name, column in self.columns().items()})

@@ -1,5 +1,7 @@
 """Turn what a caller passes into clean columns, or say which item is wrong and how to mend it."""
 
+import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,20 @@ LARGEST_VALUE = 1e15
 LARGEST_INFORMATION = 1e40
 # An eigenvalue this far below zero, as a share of the largest, is rounding in a singular matrix.
 EIGENVALUE_SLACK = 1e-12
+_NOT_FINITE = f" {{}} is not finite or exceeds {LARGEST_VALUE:g}; correct or remove the item"
 
 
 def refuse(bad: Mask, reason: str, values: NDArray[Any] | None = None) -> None:
     """Raise for the first item with a bad entry. `{}` in the reason stands for its value."""
-    if bad.any():
+    if np.count_nonzero(bad):  # a third of the cost of any(), which counts in small graphs
         item = int(np.argwhere(bad)[0, 0])
         raise GraphError(reason if values is None else reason.format(values[item].tolist()), item)
 
 
 def as_ids(ids: ArrayLike, noun: str) -> Ids:
     """Copy ids exactly. They never pass through floats, which lose those above 2^53."""
+    if type(ids) is int and 0 <= ids < 2**64:
+        return np.array(ids, np.uint64)
     given = ids if isinstance(ids, np.ndarray) else np.array(ids, dtype=object)
     reason = f"{noun} id {{!r}} is not an integer from 0 to 2^64-1; pass ids as integers"
     if given.dtype.kind == "i":
@@ -44,13 +49,15 @@ def as_column(values: ArrayLike, shape: tuple[int, ...], name: str, dtype: Any =
     if given.shape == shape:
         return given
     item = shape[1:]
-    if np.prod(item) == 1 and given.shape in ((), shape[:1]):
+    if math.prod(item) == 1 and given.shape in ((), shape[:1]):
         given = given.reshape(given.shape + item)
     if given.shape not in (item, (1, *item), shape):
         raise GraphError(
             f"{name} has shape {given.shape}; pass {item} for one item or {shape} for all"
         )
-    return np.broadcast_to(given, shape).copy()
+    column = np.empty(shape, dtype)
+    column[...] = given
+    return column
 
 
 def as_numbers(
@@ -61,8 +68,7 @@ def as_numbers(
     bad = ~(np.abs(column) <= LARGEST_VALUE)
     if optional and bad.any():
         bad[np.isnan(column).reshape(len(column), -1).all(axis=1)] = False
-    reason = f"{name} {{}} is not finite or exceeds {LARGEST_VALUE:g}; correct or remove the item"
-    refuse(bad, reason, column)
+    refuse(bad, name + _NOT_FINITE, column)
     return column
 
 
@@ -86,6 +92,8 @@ def as_information(values: ArrayLike, count: int, size: int) -> Floats:
         ~(np.abs(matrices) <= LARGEST_INFORMATION),
         f"information is not finite or exceeds {LARGEST_INFORMATION:g}; no variance may be 0",
     )
+    if np.count_nonzero(matrices) == np.count_nonzero(matrices.diagonal(0, 1, 2) > 0):
+        return matrices  # diagonal
     transposed = matrices.transpose(0, 2, 1)
     if not np.array_equal(matrices, transposed):
         largest = np.abs(matrices).max(axis=(1, 2), keepdims=True)
@@ -126,11 +134,17 @@ def information_from_sigmas(sigmas: ArrayLike, count: int, size: int) -> Floats:
 def symmetric(triangles: Floats, size: int) -> Floats:
     """Unpack upper triangles that are written row by row."""
     places = np.empty((size, size), int)
-    rows, columns = np.triu_indices(size)
+    rows, columns = _upper(size)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
     return triangles.take(places, axis=1)
 
 
 def upper_triangles(matrices: Floats) -> Floats:
     """The inverse of `symmetric`."""
-    return matrices[:, *np.triu_indices(matrices.shape[1])]
+    rows, columns = _upper(matrices.shape[1])
+    return matrices[:, rows, columns]
+
+
+@cache
+def _upper(size: int) -> tuple[NDArray[Any], ...]:
+    return np.triu_indices(size)

@@ -29,8 +29,9 @@ from graphslam.v1 import batch_pb2
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.validation import as_ids
 from graphslam.wire import DEFAULT_ADDRESS, DEFAULT_ROBOT, check_map_id, check_robot
-from graphslam.wire.encoding import CHUNK_BYTES, Timeline
+from graphslam.wire.encoding import CHUNK_BYTES
 from graphslam.wire.estimates import to_summary
+from graphslam.wire.timeline import Timeline
 
 
 class Client:
@@ -113,7 +114,7 @@ class Client:
         stored = self._map_of_dimension(name, graph.dimension).sequences.get(robot, 0)
         link = self._connection
         with closing(Uplink(link, f"maps/{name}", Outbox(), lambda: stored, link.patience_s)) as up:
-            receipt = send(up, Timeline(graph, robot))
+            receipt = send(up, graph, robot)
             up.drain()
         return receipt.result()
 

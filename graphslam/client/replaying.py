@@ -8,7 +8,8 @@ from graphslam.client.connection import Cancellation, Connection, RequestError
 from graphslam.client.outbox import Outbox
 from graphslam.client.uplink import Uplink
 from graphslam.v1.maps_pb2 import ListChangesRequest
-from graphslam.wire.encoding import MOST_ITEMS, Timeline, item_count
+from graphslam.wire.encoding import MOST_ITEMS, item_count
+from graphslam.wire.timeline import Timeline
 
 BATCHES_PER_S = 20  # at a given rate
 IN_FLIGHT = 8

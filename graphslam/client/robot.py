@@ -1,5 +1,6 @@
 """A robot's end of the service: measurements out, corrections in, and no call that waits."""
 
+import itertools
 import math
 import threading
 from concurrent.futures import Future
@@ -16,7 +17,8 @@ from graphslam.client.watching import watch
 from graphslam.errors import GraphError
 from graphslam.graph import Graph
 from graphslam.v1.maps_pb2 import Acknowledgement, WatchMapRequest
-from graphslam.wire.encoding import Timeline, factor_count
+from graphslam.wire.encoding import encode_news
+from graphslam.wire.timeline import Timeline
 
 
 class RobotStream:
@@ -56,7 +58,7 @@ class RobotStream:
         """
         if news.dimension != self._dimension:
             raise GraphError(f"a {news.dimension}D graph cannot join a {self._dimension}D map")
-        return send(self._uplink, Timeline(news, self._robot))
+        return send(self._uplink, news, self._robot)
 
     def flush(self, timeout_s: float | None = None) -> None:
         """Wait until the server has everything."""
@@ -82,24 +84,23 @@ class RobotStream:
                     self.correction = to_correction(correction, update.estimate.revision)
 
 
-def send(uplink: Uplink, timeline: Timeline) -> Future[Ids]:
-    cuts, receipt = list(timeline.cuts()), Future[Ids]()
-    batches = [timeline.batch(*cut) for cut in cuts]
-    counts, stored = [factor_count(batch) for batch in batches], [np.empty(0, np.uint64)]
+def send(uplink: Uplink, graph: Graph, robot: str) -> Future[Ids]:
+    if small := encode_news(graph, robot):
+        parts = [small]
+    else:
+        line = Timeline(graph, robot)
+        parts = [(line.batch(*cut), line.factor_ids(*cut).tolist()) for cut in line.cuts()]
+    receipt, unheard = Future[Ids](), [ids for _, ids in reversed(parts)]
+    stored: dict[int, int] = {}
 
     def hear(outcome: Acknowledgement | Exception) -> None:
-        if isinstance(outcome, Exception):
-            if not receipt.done():
-                receipt.set_exception(outcome)
-            return
-        first = outcome.first_factor_id
-        stored.append(np.arange(first, first + counts[len(stored) - 1], dtype=np.uint64))
-        if len(stored) > len(cuts):
-            own = np.concatenate([timeline.factor_ids(*cut) for cut in cuts])
-            receipt.set_result(np.concatenate(stored)[np.argsort(own)])
+        if not isinstance(outcome, Exception):
+            stored.update(zip(unheard.pop(), itertools.count(outcome.first_factor_id)))
+            if not unheard:
+                receipt.set_result(np.array([stored[own] for own in sorted(stored)], np.uint64))
+        elif not receipt.done():
+            receipt.set_exception(outcome)
 
     receipt.set_running_or_notify_cancel()  # what is queued cannot be called back
-    uplink.put(batches, hear)
-    if not cuts:
-        receipt.set_result(stored[0])
+    uplink.put([batch for batch, _ in parts], hear)
     return receipt

@@ -116,7 +116,8 @@ class FactorBuilder(ABC):
         if other is not None:
             ends.append(as_ids(other, "pose" if kind.links_poses else "landmark").reshape(-1))
         try:
-            variables = np.column_stack(np.broadcast_arrays(*ends))
+            alike = len(ends[0]) == len(ends[-1])
+            variables = np.array(ends if alike else np.broadcast_arrays(*ends)).T
         except ValueError:
             counts = " and ".join(str(len(end)) for end in ends)
             raise GraphError(f"{kind} got {counts} ids; pass as many of each, or one") from None

@@ -39,7 +39,7 @@ def checked(factors: Factors, dimension: int) -> Factors:
     scales = as_numbers(factors.loss_scales, (count,), "loss scale")
     refuse((losses != SQUARED) & (scales < 1e-9), "loss scale {} must be above 0", scales)
     trust = as_column(factors.trust, (count,), "trust", np.int64)
-    refuse((trust < 0) | (trust > max(Trust)), "trust {} is unknown; use a Trust value", trust)
+    refuse((trust < 0) | (trust > len(Trust) - 1), "trust {} is unknown; use a Trust value", trust)
 
     return Factors(
         kind=kind,

@@ -20,12 +20,12 @@ class Kind(StrEnum):
     @property
     def links_poses(self) -> bool:
         """Its variables are (pose, pose). Only these kinds have no sensor mounting."""
-        return self in (Kind.ODOMETRY, Kind.RELATIVE_POSE)
+        return self in ("odometry", "relative_pose")
 
     @property
     def is_prior(self) -> bool:
         """Its one variable is a pose."""
-        return self in (Kind.POSE_PRIOR, Kind.POSITION_PRIOR)
+        return self in ("pose_prior", "position_prior")
 
     @property
     def is_sighting(self) -> bool:

@@ -16,8 +16,9 @@ from graphslam.tables import Factors, Trust
 from graphslam.v1 import batch_pb2 as pb
 from graphslam.validation import symmetric
 from graphslam.wire import check_robot
+from graphslam.wire.encoding import KINDS
 
-_KINDS = {pb.Kind.Value(f"KIND_{kind.name}"): kind for kind in Kind}
+_KINDS = {code: kind for kind, code in KINDS.items()}
 _NAN = (float("nan"),)
 _INDEX_BITS, _RANK_BITS = 64, 40
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from graphslam.v1.maps_pb2 import DESCRIPTOR, AddBatchRequest
-from graphslam.wire.encoding import Timeline
+from graphslam.wire.timeline import Timeline
 
 METHODS = list(DESCRIPTOR.services_by_name["MapService"].methods)
 

@@ -24,6 +24,7 @@ from graphslam_services.workers.sessions import Session, State
 T = TypeVar("T")
 
 MOST_WORKERS = 16
+UPDATES_PER_S = 40  # in one worker, among all its maps: most of an update's cost is fixed
 QUIET_S = 0.25  # without news, after which a full solve settles the estimate
 BUSY_S = 5.0  # between full solves of a map that is never quiet, at the least
 BUSY_PAUSE = 30  # times a full solve's duration, which leaves time for the rebuild that may follow
@@ -40,6 +41,12 @@ class _Host:
 
     worker: Worker | None = None
     settling: asyncio.Lock = field(default_factory=asyncio.Lock)
+    free_at: float = 0.0
+
+    async def turn(self) -> None:
+        wait = max(0.0, self.free_at - time.monotonic())
+        self.free_at = time.monotonic() + wait + 1 / UPDATES_PER_S
+        await asyncio.sleep(wait)
 
     def running(self) -> Worker:
         if not (self.worker and self.worker.alive):
@@ -114,8 +121,12 @@ class LiveMap:
 
     async def _follow(self) -> None:
         """Each round takes all that has arrived, so steps grow when the worker falls behind."""
+        with suppress(Refusal):
+            self.loaded = True
+            await self.host.running().call(sessions.warm_up, self.row.dimension)
         while True:
             await self._news.wait()
+            await self.host.turn()
             self._news.clear()
             since, self._behind_since = self._behind_since, 0.0
             if self._revision > self.update.estimate.revision:

@@ -34,11 +34,24 @@ CREATE TABLE changes (
     robot TEXT,  -- this and the next two are set for batches only
     sequence INTEGER,
     first_factor_id INTEGER,
+    factor_count INTEGER NOT NULL,
+    late_count INTEGER NOT NULL,
+    latest_stamp REAL,  -- of the robot, so far
     message BLOB NOT NULL,  -- graphslam.v1.Change
     crc32 INTEGER NOT NULL,
     PRIMARY KEY (map, revision),
     UNIQUE (map, robot, sequence)
 );
+CREATE TRIGGER tally AFTER INSERT ON changes BEGIN
+    UPDATE maps SET
+        revision = new.revision,
+        factor_count = factor_count + new.factor_count,
+        late_count = late_count + new.late_count,
+        byte_count = byte_count + length(new.message)
+    WHERE id = new.map;
+    UPDATE robots SET sequence = new.sequence, latest_stamp = new.latest_stamp
+    WHERE map = new.map AND name = new.robot;
+END;
 CREATE TABLE checkpoints (
     map INTEGER PRIMARY KEY REFERENCES maps ON DELETE CASCADE,
     revision INTEGER NOT NULL,

@@ -4,6 +4,7 @@ import math
 import sqlite3
 import zlib
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from graphslam.v1.batch_pb2 import Batch, Change, TrustChange
 from graphslam.v1.maps_pb2 import Acknowledgement
@@ -14,11 +15,31 @@ from graphslam_services.refusals import Refusal
 from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.store.reader import MapRow, Reader
 
+CACHED_HEADS = 5000
+_SILENT = (0, -math.inf)
+
+
+@dataclass
+class _Head:
+    """Where a map's log ends. With it, storing a batch takes one statement."""
+
+    revision: int
+    factor_count: int
+    byte_count: int
+    robots: dict[str, tuple[int, float]]
+    """Each one's last sequence number and latest stamp."""
+
 
 class Editor(Reader):
+    """Only `create` may have written when it refuses. After any rollback, call `forget`."""
+
     def __init__(self, database: sqlite3.Connection, limits: Limits) -> None:
         super().__init__(database)
         self._limits = limits
+        self._heads: dict[int, _Head] = {}
+
+    def forget(self) -> None:
+        self._heads.clear()
 
     def create(
         self,
@@ -52,21 +73,21 @@ class Editor(Reader):
     def delete(self, name: str) -> MapRow:
         row = self.find(name)
         self._execute("DELETE FROM maps WHERE id = ?", (row.id,))
+        self._heads.pop(row.id, None)
         return row
 
-    def add_batch(self, target: MapRow, batch: Batch) -> Acknowledgement:
+    def add_batch(self, row: MapRow, batch: Batch) -> Acknowledgement:
         """Store a robot's next batch, or acknowledge an exact repeat again."""
-        row = self.find(target.name, target.id)
+        head = self._head(row)
         message = Change(batch=batch).SerializeToString(deterministic=True)
         robot, sequence = batch.robot, batch.sequence
-        query = "SELECT sequence, latest_stamp FROM robots WHERE map = ? AND name = ?"
-        last, latest = self._execute(query, (row.id, robot)).fetchone() or (0, None)
+        last, latest = head.robots.get(robot, _SILENT)
         cure = f"robot {robot!r} must send batch {last + 1} next"
         if not 1 <= sequence <= last + 1:
             raise Refusal(
                 "FAILED_PRECONDITION", "SEQUENCE_GAP", f"got batch {sequence}, but {cure}"
             )
-        revision, first = row.revision + 1, row.factor_count
+        revision, first = head.revision + 1, head.factor_count
         if sequence <= last:
             revision, first, stored = self._execute(
                 "SELECT revision, first_factor_id, message FROM changes "
@@ -77,24 +98,22 @@ class Editor(Reader):
                 text = f"batch {sequence} is stored with other content; {cure}"
                 raise Refusal("ALREADY_EXISTS", "CHANGED_REPEAT", text)
         else:
-            if not last or batch.other_robots:
-                self._enrol(row, {robot, *batch.other_robots})
-            late, latest = _late_stamps(batch, -math.inf if latest is None else latest)
-            self._execute(
-                "UPDATE robots SET sequence = ?, latest_stamp = ? WHERE map = ? AND name = ?",
-                (sequence, latest, row.id, robot),
-            )
-            self._log(row, message, (robot, sequence, first), factor_count(batch), late)
+            self._limits.check("map_bytes", head.byte_count + len(message))
+            self._enrol(row, head, {robot, *batch.other_robots}.difference(head.robots))
+            late, latest = _late_stamps(batch, latest)
+            self._log(row, message, factor_count(batch), late, robot, sequence, first, latest)
+            head.robots[robot] = sequence, latest
         return Acknowledgement(
             robot=robot, sequence=sequence, revision=revision, first_factor_id=first
         )
 
-    def set_trust(self, target: MapRow, change: TrustChange) -> int:
+    def set_trust(self, row: MapRow, change: TrustChange) -> int:
         """Return the new revision."""
-        row = self.find(target.name, target.id)
-        check_trust(change, row.factor_count)
-        self._log(row, Change(trust=change).SerializeToString(), (None, None, None))
-        return row.revision + 1
+        head, message = self._head(row), Change(trust=change).SerializeToString()
+        check_trust(change, head.factor_count)
+        self._limits.check("map_bytes", head.byte_count + len(message))
+        self._log(row, message, 0, 0, None, None, None, None)
+        return head.revision
 
     def save(self, target: MapRow, checkpoint: Checkpoint) -> None:
         """Keep a checkpoint, unless there is a later one."""
@@ -105,32 +124,35 @@ class Editor(Reader):
             (self.find(target.name, target.id).id, *checkpoint),
         )
 
-    def _enrol(self, row: MapRow, robots: set[str]) -> None:
-        rows = [(row.id, robot) for robot in robots]
-        query = "INSERT OR IGNORE INTO robots (map, name) VALUES (?, ?)"
-        if self._database.executemany(query, rows).rowcount:
-            query = "SELECT count(*) FROM robots WHERE map = ?"
-            self._limits.check("robots", self._execute(query, (row.id,)).fetchone()[0])
+    def _head(self, row: MapRow) -> _Head:
+        if row.id not in self._heads:
+            row = self.find(row.name, row.id)
+            query = (
+                "SELECT name, sequence, coalesce(latest_stamp, -1e999) FROM robots WHERE map = ?"
+            )
+            robots = {name: (last, stamp) for name, last, stamp in self._execute(query, (row.id,))}
+            if len(self._heads) >= CACHED_HEADS:
+                self.forget()
+            self._heads[row.id] = _Head(row.revision, row.factor_count, row.byte_count, robots)
+        return self._heads[row.id]
 
-    def _log(
-        self,
-        row: MapRow,
-        message: bytes,
-        sender: tuple[object, ...],
-        factors: int = 0,
-        late: int = 0,
-    ) -> None:
-        size = row.byte_count + len(message)
-        self._limits.check("map_bytes", size)
+    def _enrol(self, row: MapRow, head: _Head, newcomers: set[str]) -> None:
+        if newcomers:
+            self._limits.check("robots", len(head.robots) + len(newcomers))
+        for robot in newcomers:
+            self._execute("INSERT INTO robots (map, name) VALUES (?, ?)", (row.id, robot))
+            head.robots[robot] = _SILENT
+
+    def _log(self, row: MapRow, message: bytes, factors: int, *details: object) -> None:
+        head = self._head(row)
         self._execute(
-            "INSERT INTO changes VALUES (?, ?, ?, ?, ?, ?, ?)",
-            (row.id, row.revision + 1, *sender, message, zlib.crc32(message)),
+            "INSERT INTO changes (map, revision, message, crc32, factor_count, late_count, robot, "
+            "sequence, first_factor_id, latest_stamp) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (row.id, head.revision + 1, message, zlib.crc32(message), factors, *details),
         )
-        self._execute(
-            "UPDATE maps SET revision = ?, factor_count = ?, late_count = ?, byte_count = ? "
-            "WHERE id = ?",
-            (row.revision + 1, row.factor_count + factors, row.late_count + late, size, row.id),
-        )
+        head.revision += 1
+        head.factor_count += factors
+        head.byte_count += len(message)
 
 
 def _late_stamps(batch: Batch, latest: float) -> tuple[int, float]:

@@ -2,7 +2,8 @@
 
 import queue
 import threading
-from collections import defaultdict
+import time
+from collections import defaultdict, deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -24,6 +25,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 GROUP_BYTES = 2**18  # keeps a bulk upload from holding up live robots for long
+# Much of a commit's cost is fixed. While a fleet is sending, commits are spaced out to share it.
+FLEET_ROBOTS, FLEET_PERIOD_S = 8, 0.015
 
 
 @dataclass
@@ -32,6 +35,7 @@ class _Job:
     batch: Batch | None = None
     dimension: int = 0
     size: int = GROUP_BYTES
+    sender: tuple[str, ...] = ()
     future: Future[Any] = field(default_factory=Future)
     outcome: Any = None
     error: Exception | None = None
@@ -60,12 +64,18 @@ class Writer:
 
     def add_batch(self, row: MapRow, batch: Batch, size: int) -> Future[Acknowledgement]:
         """Check a batch, and store it."""
-        self._jobs.put(job := _Job(lambda e: e.add_batch(row, batch), batch, row.dimension, size))
+        sender = row.name, batch.robot
+        job = _Job(lambda editor: editor.add_batch(row, batch), batch, row.dimension, size, sender)
+        self._jobs.put(job)
         return job.future
 
     def _run(self) -> None:
+        senders: deque[tuple[str, ...]] = deque(maxlen=4 * FLEET_ROBOTS)
+        due = 0.0
         while True:
             group, size, job = [], 0, self._jobs.get()
+            if len(set(senders)) >= FLEET_ROBOTS:
+                time.sleep(max(0, due - time.monotonic()))
             with suppress(queue.Empty):
                 while job:
                     if job.future.set_running_or_notify_cancel():
@@ -73,6 +83,8 @@ class Writer:
                     if (size := size + job.size) >= GROUP_BYTES:
                         break
                     job = self._jobs.get_nowait()
+            due = time.monotonic() + FLEET_PERIOD_S * (size < GROUP_BYTES)
+            senders += (member.sender for member in group)
             self._commit(group)
             if job is None:
                 return
@@ -84,17 +96,12 @@ class Writer:
             execute("BEGIN IMMEDIATE")
             for job in group:
                 if not job.error:
-                    execute("SAVEPOINT job")
-                    try:
-                        job.outcome = job.edit(self._editor)
-                    except (Refusal, GraphError) as refusal:
-                        job.error = refusal
-                        execute("ROLLBACK TO job")
-                    execute("RELEASE job")
+                    self._apply(job)
             execute("COMMIT")
         except Exception as error:
             with suppress(Exception):
                 self._database.rollback()
+            self._editor.forget()
             for job in group:
                 job.error = error
         for job in group:
@@ -102,6 +109,21 @@ class Writer:
                 job.future.set_exception(job.error)
             else:
                 job.future.set_result(job.outcome)
+
+    def _apply(self, job: _Job) -> None:
+        """A batch is refused before it writes, and so needs no savepoint."""
+        execute, guarded = self._database.execute, job.batch is None
+        if guarded:
+            execute("SAVEPOINT job")
+        try:
+            job.outcome = job.edit(self._editor)
+        except (Refusal, GraphError) as refusal:
+            job.error = refusal
+            if guarded:
+                execute("ROLLBACK TO job")
+                self._editor.forget()
+        if guarded:
+            execute("RELEASE job")
 
 
 def _check(group: list[_Job]) -> None:

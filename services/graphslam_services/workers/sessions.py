@@ -6,12 +6,14 @@ Every call first catches up with the store, so a fresh worker answers just as th
 import threading
 import time
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from graphslam import geometry
+from graphslam.graph import Graph
 from graphslam.online.odometers import Odometers
 from graphslam.result import Result
 from graphslam.v1.estimate_pb2 import Correction, MapUpdate
@@ -45,6 +47,19 @@ def call(folder: Path, row: MapRow, method: Callable[..., T], *arguments: Any) -
     with session.lock:
         session.catch_up()
         return method(session, *arguments)
+
+
+@cache
+def warm_up(dimension: int) -> None:
+    """Load the solver and its kernels, so that a map's first news need not wait for that."""
+    from graphslam.online.engine import OnlineEngine
+
+    engine, step = OnlineEngine(dimension), geometry.identity(dimension)
+    for first, second in ([0, 1, 0], [1, 2, 2]), ([2], [3]):
+        news = Graph(dimension)
+        news.add_odometry(first, second, step, sigmas=1, ids=np.add(first, second))
+        engine.update(news, {})
+        engine.marginals(news.poses.ids)
 
 
 def drop(map_id: int) -> None:

@@ -17,7 +17,8 @@ from graphslam.v1.batch_pb2 import Change
 from graphslam.v1.maps_pb2 import ListChangesResponse
 from graphslam.wire import DEFAULT_ROBOT
 from graphslam.wire.decoding import Decoder
-from graphslam.wire.encoding import MOST_BYTES, Timeline
+from graphslam.wire.encoding import MOST_BYTES
+from graphslam.wire.timeline import Timeline
 from graphslam_services.refusals import Refusal, invalid
 from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.store.reader import MapRow, Reader
