@@ -12,7 +12,7 @@ INLINED := graphslam/compiled.py graphslam/factors/algebra.py graphslam/sparse/b
 demo: .venv/installed .venv/kernels
 	$(BIN)/graphslam demo
 
-test: .venv/installed-dev .venv/kernels
+test: .venv/installed-dev .venv/kernels .venv/node-example
 	$(BIN)/pytest -q -n 2
 
 lint: .venv/installed-dev
@@ -38,6 +38,10 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -q -c constraints.txt -e '.[dev]'
 	touch $@ .venv/installed
+
+# Without Node.js, the one test that needs it skips.
+.venv/node-example: examples/node/package.json | $(BIN)/python
+	if command -v npm >/dev/null; then cd examples/node && npm install --silent && touch ../../$@; fi
 
 .venv/kernels: $(INLINED) | $(BIN)/python
 	find graphslam -name '*.nb[ic]' -delete

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from graphslam.factors.losses import Cauchy, Huber
     from graphslam.formats import read, write
     from graphslam.graph import Graph
-    from graphslam.result import Result, Summary, Termination
+    from graphslam.result import Rejection, Result, Summary, Termination
     from graphslam.tables import Trust
 
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "Huber",
     "InputError",
     "Kind",
+    "Rejection",
     "Result",
     "Summary",
     "Termination",
@@ -46,7 +47,7 @@ _HOMES = {
     "factors.losses": ["Cauchy", "Huber"],
     "formats": ["read", "write"],
     "graph": ["Graph"],
-    "result": ["Result", "Summary", "Termination"],
+    "result": ["Rejection", "Result", "Summary", "Termination"],
     "tables": ["Trust"],
 }
 

@@ -72,6 +72,20 @@ def between(map_T_a: Floats, map_T_b: Floats) -> Floats:
     return compose(inverse(map_T_a), map_T_b)
 
 
+def logarithm(pose: Floats) -> Floats:
+    """Return the tangent δ with Exp(δ) = pose."""
+    if dimension_of(pose) == 2:
+        x, y, half = pose[..., 0], pose[..., 1], wrap(pose[..., 2]) / 2
+        along = np.cos(half) / np.sinc(half / np.pi)
+        return np.stack([along * x + half * y, along * y - half * x, 2 * half], axis=-1)
+    axis, w = pose[..., 3:6] * np.copysign(1, pose[..., 6:]), np.abs(pose[..., 6:])
+    half = np.arctan2(np.linalg.norm(axis, axis=-1, keepdims=True), w)
+    turn, wide = 2 * axis / np.sinc(half / np.pi), half.clip(1e-4)
+    swing = np.cross(turn, pose[..., :3])
+    bend = (1 - wide / np.tan(wide)) / (2 * wide) ** 2
+    return np.concatenate([pose[..., :3] - swing / 2 + bend * np.cross(turn, swing), turn], axis=-1)
+
+
 def rotation_matrix(pose: Floats) -> Floats:
     if dimension_of(pose) == 2:
         cos, sin = np.cos(pose[..., 2]), np.sin(pose[..., 2])

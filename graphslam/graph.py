@@ -144,7 +144,7 @@ class Graph(FactorBuilder):
         self.warnings += other.warnings
 
     def set_trust(self, factor_ids: ArrayLike, trust: Trust) -> None:
-        """Mute factors, or use them again."""
+        """Mute factors, force them into robust solves, or give them back their default."""
         ids = as_ids(factor_ids, "factor").reshape(-1)
         refuse(~self._has_factors(ids), "the graph has no factor {}; check the id", ids)
         code = np.uint8(Trust(trust))
@@ -251,6 +251,20 @@ def additions(graph: Graph) -> list[Table]:
         *graph._factors.values(),
         *graph._pending,
     ]
+
+
+def rejected_ids(graph: Graph) -> Ids:
+    marked = (table.ids[table.trust == Trust.REJECTED] for table in graph.factors.values())
+    return np.sort(np.concatenate([_NO_IDS, *marked]))
+
+
+def with_rejected(graph: Graph, ids: ArrayLike) -> Graph:
+    """Return a copy in which these factors, and no others, are marked as rejected."""
+    twin = graph.copy()
+    for factors, trust in (rejected_ids(graph), Trust.DEFAULT), (ids, Trust.REJECTED):
+        if np.size(factors):
+            twin.set_trust(factors, trust)
+    return twin
 
 
 def apply_trust(graph: Graph, words: Mapping[int, Trust]) -> None:

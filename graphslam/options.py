@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from graphslam.errors import InputError
+from graphslam.graph import Graph
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,8 @@ class Options:
     max_iterations: int = 200
     tolerance: float = 1e-6
     progress: Callable[[int, float], None] | None = None
+    screened: Graph | None = None
+    """The graph as robust screening left it solved: a start to follow in place of the guess."""
 
     def __post_init__(self) -> None:
         if not self.max_iterations >= 0:

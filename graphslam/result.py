@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from graphslam.arrays import Floats
+from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
 from graphslam.tables import Landmarks, Poses
 
@@ -57,6 +58,18 @@ class Summary:
         return "\n".join(f"{label:<14}{text}" for label, text in rows)
 
 
+@dataclass(frozen=True)
+class Rejection:
+    """A factor that a result leaves out. `Graph.set_trust` with `Trust.KEEP` forces it in."""
+
+    id: int
+    kind: Kind
+    variables: tuple[int, ...]
+    chi2: float
+    """Its eᵀΩe at the solution."""
+    reason: str
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """A solved graph. Covariances are worked out when first asked for."""
@@ -79,6 +92,15 @@ class Result:
     @property
     def landmarks(self) -> Landmarks:
         return self.graph.landmarks
+
+    @cached_property
+    def rejected(self) -> list[Rejection]:
+        """The factors that a robust solve found false, or that were muted."""
+        if all(table.in_use.all() for table in self.graph.factors.values()):
+            return []
+        from graphslam.robust.rejections import rejections  # as below
+
+        return rejections(self.graph)
 
     def pose_covariances(self, ids: ArrayLike | None = None) -> Floats:
         """Marginal covariances in each pose's own frame; of all poses by default."""

@@ -15,12 +15,16 @@ from graphslam.validation import as_ids
 
 
 class Trust(IntEnum):
-    """The user's word on a factor: the values of its `trust` column."""
+    """Whether a factor is used: the values of its `trust` column."""
 
     DEFAULT = 0
-    """Used."""
+    """Used, unless a robust solve finds it false."""
     MUTE = 1
     """Stays in the graph, but no solve uses it."""
+    KEEP = 2
+    """Used, whatever a robust solve makes of it."""
+    REJECTED = 3
+    """Found false by a robust solve. Only another robust solve considers it again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +117,10 @@ class Factors(Table):
     losses: NDArray[np.uint8]
     loss_scales: Floats
     trust: NDArray[np.uint8]
+
+    @property
+    def in_use(self) -> Mask:
+        return (self.trust != Trust.MUTE) & (self.trust != Trust.REJECTED)
 
     @property
     def pose_ids(self) -> Ids:

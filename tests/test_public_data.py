@@ -88,3 +88,24 @@ def test_priors_on_some_axes_only_are_solved(data):
     result = graphslam.optimize(graphslam.read(data / "dialects" / "multicue_se3_priors.g2o"))
     assert result.chi2 == pytest.approx(3.07417, rel=1e-4)
     assert result.warnings == []
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_a_robust_solve_keeps_what_is_true(data, name):
+    graph = graphslam.read(data / "graphs" / f"{name}.g2o")
+    suspects = graph.factor_count - len(graph.factors[graphslam.Kind.ODOMETRY])
+    assert len(graphslam.optimize(graph, robust=True).rejected) <= suspects // 100
+
+
+def test_bicocca_is_not_folded_offline_or_live(data, cli, referee, tmp_path):
+    source, path = data / "outliers" / "bicocca.g2o", tmp_path / "path.tum"
+    truth = source.with_suffix(".truth.txt")
+    assert "try --robust" in cli("optimize", source, "-o", path).stderr
+    cli("optimize", source, "--robust", "-o", path)
+    assert referee("ate", path, truth)["rmse_m"] <= 1.15
+    with child_server(tmp_path) as server, Client(server.address) as client:
+        where = "--map", "m", "--server", server.address
+        cli("replay", source, *where, "--robust", "--rate", 1500)
+        settled(client, "m")
+        cli("export", *where, "-o", path)
+    assert referee("ate", path, truth)["rmse_m"] <= 1.5

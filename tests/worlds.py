@@ -70,3 +70,29 @@ def chain(count, length=1.0, start=0):
     graph, poses = Graph(), start + np.arange(count)
     graph.add_odometry(poses, poses + 1, [length, 0, 0], sigmas=0.1)
     return graph
+
+
+def laps(rng, dimension, *, overstated=1.0):
+    """Three laps of 100 poses, with a closure from each pose to its twin of the lap before."""
+    step = np.array([1, 0, 2 * np.pi / 100])
+    step = step if dimension == 2 else geometry.to_3d(step)
+    graph, poses, sigma = Graph(dimension), np.arange(299), 0.005
+    noise = random_poses(rng, dimension, 499, sigma)
+    graph.add_odometry(
+        poses, poses + 1, geometry.compose(step, noise[:299]), sigmas=sigma * overstated
+    )
+    graph.add_relative_pose(poses[:200], poses[:200] + 100, noise[299:], sigmas=sigma * overstated)
+    return graph
+
+
+def overruled(rng):
+    """A loop whose loose odometry agrees with a false closure, and with five later, true ones."""
+    graph, poses = Graph(), np.arange(110)
+    graph.add_odometry(poses, poses + 1, [1, 0, 2 * np.pi / 100], sigmas=[0.02, 0.02, 0.01])
+    (false,) = graph.add_relative_pose(0, 100, [0.1, 0, 0], sigmas=0.01).tolist()
+    places = poses[1:11:2]
+    offsets = np.array([-1.5, 0, 0])
+    true = graph.add_relative_pose(
+        places, places + 100, offsets + rng.normal(0, 0.005, (5, 3)), sigmas=0.01
+    )
+    return graph, false, true.tolist()

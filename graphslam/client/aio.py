@@ -104,6 +104,7 @@ class AsyncClient:
     create_map = _awaitable(Client.create_map)
     get_map = _awaitable(Client.get_map)
     list_maps = _awaitable(Client.list_maps)
+    configure = _awaitable(Client.configure)
     delete_map = _awaitable(Client.delete_map)
     add = _awaitable(Client.add)
     replay = _awaitable(Client.replay)

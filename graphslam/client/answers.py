@@ -18,6 +18,7 @@ from graphslam.wire.estimates import to_summary
 class MapInfo:
     name: str
     dimension: int
+    robust: bool
     revision: int
     """Grows by one with each change to the map."""
     factor_count: int
@@ -87,6 +88,7 @@ def to_info(message: maps_pb2.Map) -> MapInfo:
     return MapInfo(
         name=message.name.removeprefix("maps/"),
         dimension=message.dimension,
+        robust=message.settings.robust,
         revision=message.revision,
         factor_count=message.factor_count,
         late_count=message.late_count,

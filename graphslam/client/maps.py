@@ -87,6 +87,12 @@ class Client:
         pages = self._connection.pages("ListMaps", pb.ListMapsRequest())
         return [answers.to_info(found) for page in pages for found in page.maps]
 
+    def configure(self, name: str, *, robust: bool | None = None) -> MapInfo:
+        """Change the settings that are given. A robust map rejects false measurements."""
+        settings = batch_pb2.Settings(robust=robust)
+        request = pb.ConfigureMapRequest(name=f"maps/{name}", settings=settings)
+        return answers.to_info(self._call("ConfigureMap", request))
+
     def delete_map(self, name: str) -> None:
         self._call("DeleteMap", pb.DeleteMapRequest(name=f"maps/{name}"))
 
@@ -139,7 +145,7 @@ class Client:
         return replaying.replay(self._connection, name, timeline, robot, rate, show)
 
     def set_trust(self, name: str, factor_ids: ArrayLike, trust: Trust) -> MapInfo:
-        """Withdraw factors with `Trust.MUTE`, or restore them with `Trust.DEFAULT`."""
+        """Withdraw factors (`Trust.MUTE`), force them in (`KEEP`), or restore them (`DEFAULT`)."""
         change = batch_pb2.TrustChange(
             factor_ids=as_ids(factor_ids, "factor").ravel().tolist(),
             trust=batch_pb2.Trust.ValueType(Trust(trust)),

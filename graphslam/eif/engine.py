@@ -5,7 +5,8 @@ from collections.abc import Callable
 from graphslam.arrays import Floats
 from graphslam.eif.descent import Descent, descend
 from graphslam.eif.gauge import Gauge
-from graphslam.eif.initialization import first_estimate
+from graphslam.eif.initialization import first_estimate, with_anchors_kept
+from graphslam.eif.misfit import misfit_warnings
 from graphslam.eif.problem import Problem
 from graphslam.eif.reckoning import complete
 from graphslam.graph import Graph
@@ -38,15 +39,23 @@ def run(
     watch.lap("initialize")
 
     best = descend(examined, start, options, watch)
+    rival, rival_cost = guess, guess_cost
+    if options.screened:
+        rival = with_anchors_kept(gauge, complete(Problem.of(options.screened)), guess)
+        rival_cost = problem.evaluate(rival)[0]
     # A cheaper guess may be the better start, or merely a local minimum: both are followed.
-    if options.initialize and not guess_cost >= best.costs[0] * (1 - options.tolerance):
-        other = descend(examined, guess, options, watch)
+    if (options.initialize or options.screened) and not rival_cost >= best.costs[0] * (
+        1 - options.tolerance
+    ):
+        other = descend(examined, rival, options, watch)
         if not best.costs[-1] <= other.costs[-1] * (1 + options.tolerance):
             best = other
 
     warnings = [*graph.warnings, *examined.warnings(graph)]
     if best.termination is not Termination.CONVERGED:
         warnings.append(f"the solve did not converge: {best.reason}")
+    elif not options.screened:
+        warnings += misfit_warnings(problem, best.state, best.costs[-1])
     solved, initial = problem.apply(best.state, graph), problem.apply(guess, graph)
     watch.lap("prepare")
     summary = Summary(

@@ -33,7 +33,7 @@ def first_estimate(gauge: Gauge, guess: Floats) -> Floats:
     if has_priors or problem.node_count > count or problem.fixed.any():
         _place_bodies(problem, state, bodies)
     state[problem.fixed] = guess[problem.fixed]
-    return _with_anchors_kept(gauge, state, guess)
+    return with_anchors_kept(gauge, state, guess)
 
 
 def _place_bodies(problem: Problem, state: Floats, bodies: Ints) -> None:
@@ -88,7 +88,7 @@ def _move(problem: Problem, state: Floats, motion: Floats, nodes: Mask | None = 
     state[landmarks, :d] = geometry.transform(motion, state[landmarks, :d])
 
 
-def _with_anchors_kept(gauge: Gauge, state: Floats, guess: Floats) -> Floats:
+def with_anchors_kept(gauge: Gauge, state: Floats, guess: Floats) -> Floats:
     """Move each free part as a whole, so that its anchor is where the caller put it."""
     problem = gauge.problem
     for anchor in gauge.anchors:

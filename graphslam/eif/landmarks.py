@@ -54,6 +54,17 @@ def place_landmarks(problem: Problem, state: Floats) -> tuple[Floats, Mask]:
     return state, sure
 
 
+def median_landmarks(problem: Problem, state: Floats) -> Floats:
+    """Return the state with each landmark at the median of all its whole sightings."""
+    (pairs, points), state = whole_sightings(problem), state.copy()
+    seen = geometry.transform(state[pairs[:, 0]], points)
+    nodes, counts = np.unique(pairs[:, 1], return_counts=True)
+    middles, free = np.cumsum(counts) - (counts + 1) // 2, ~problem.fixed[nodes] & (counts > 2)
+    for axis, values in enumerate(seen.T):
+        state[nodes[free], axis] = values[np.lexsort((values, pairs[:, 1]))][middles[free]]
+    return state
+
+
 def _mean(values: Floats, groups: Ints) -> Floats:
     sums = np.zeros((groups.max() + 1, *values.shape[1:]))
     np.add.at(sums, groups, values)

@@ -16,7 +16,7 @@ from graphslam.graph import Graph
 from graphslam.sparse.adjacency import components
 from graphslam.sparse.blocks import size
 from graphslam.sparse.matrix import BlockMatrix
-from graphslam.tables import Factors, Table, Trust
+from graphslam.tables import Factors, Table
 
 # Factors are linearised this many at a time, so that their Jacobians never leave the cache.
 CHUNK = 4096
@@ -178,8 +178,8 @@ class Problem:
 
 
 def _term(table: Factors, pose_ids: Ids, landmark_ids: Ids) -> Term:
-    if table.trust.max() == Trust.MUTE:
-        table = table.take(table.trust != Trust.MUTE)
+    if table.trust.any():
+        table = table.take(table.in_use)
     nodes = _rows(pose_ids, table.pose_ids)
     if table.kind.is_sighting:
         nodes = np.hstack([nodes, len(pose_ids) + _rows(landmark_ids, table.landmark_ids)])

@@ -1,6 +1,8 @@
 """The solvers, behind one function."""
 
+import time
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
 
 from graphslam.errors import GraphError, InputError
@@ -16,6 +18,7 @@ def optimize(
     graph: Graph,
     *,
     engine: str = "eif",
+    robust: bool = False,
     initialize: bool = Options.initialize,
     max_iterations: int = Options.max_iterations,
     tolerance: float = Options.tolerance,
@@ -25,6 +28,8 @@ def optimize(
 
     Args:
         engine: "eif" or "gtsam".
+        robust: Find false closures, sightings and position priors, and solve without them. They
+            are listed in the result's `rejected`.
         initialize: Work out a start from the measurements. With False, start from the graph's
             own values, completed by dead reckoning: faster for a graph that is nearly solved.
         max_iterations: Stop after this many steps.
@@ -38,4 +43,16 @@ def optimize(
     if not graph.factors:
         raise GraphError("the graph has no factors, so there is nothing to solve; add measurements")
     options = Options(initialize, max_iterations, tolerance, progress)
-    return import_module(ENGINES[engine]).optimize(graph, options)
+    solve = import_module(ENGINES[engine]).optimize
+    if not robust:
+        return solve(graph, options)
+
+    from graphslam.robust.screening import screen
+
+    began = time.perf_counter()
+    marked, screened = screen(graph, options)
+    seconds = time.perf_counter() - began
+    result = solve(marked, replace(options, screened=screened))
+    phases = {"screen": seconds, **result.summary.phase_seconds}
+    summary = replace(result.summary, seconds=sum(phases.values()), phase_seconds=phases)
+    return replace(result, summary=summary)

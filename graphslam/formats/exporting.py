@@ -8,13 +8,13 @@ import numpy as np
 from graphslam import geometry
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
-from graphslam.tables import Factors, Trust
+from graphslam.tables import Factors
 
 
 def tables_in_use(graph: Graph, notes: list[str]) -> Iterator[Factors]:
-    """Yield the factors that are not muted, with range-bearing sightings as points."""
+    """Yield the factors that are in use, with range-bearing sightings as points."""
     for table in graph.factors.values():
-        table = table.take(table.trust != Trust.MUTE)
+        table = table.take(table.in_use)
         if table.losses.any():
             notes.append(f"the format holds no robust loss, so {table.kind} factors lose theirs")
         if table.kind is Kind.RANGE_BEARING:

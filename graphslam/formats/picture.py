@@ -17,6 +17,7 @@ from graphslam.graph import Graph
 from graphslam.result import Result
 
 PATH, CLOSURE, LANDMARK = "#1f5fa8", "#e69f00", "#1a7f45"
+REJECTED = "#d1242f"
 CONFIDENCE_95 = 5.991  # of χ² with two degrees of freedom
 POSE_SPREAD = "#d5d5d5"  # faint: where a file overstates its noise, these cover the whole map
 POSE_ELLIPSES = 40
@@ -44,13 +45,20 @@ def draw(result: Result, path: Path) -> None:
 def _draw_graph(axes: Any, graph: Graph, title: str) -> None:
     positions = geometry.position(graph.poses.values)
     axes.plot(*positions.T, ".", markersize=0.6, color=PATH)
+    collection = LineCollection if graph.dimension == 2 else Line3DCollection
+    if len(left_out := _left_out(graph)):
+        faint = float(np.clip(30 / len(left_out) ** 0.75, 0.02, 0.9))
+        axes.add_collection(
+            collection(list(left_out), colors=REJECTED, linewidths=0.5, alpha=faint)
+        )
+        axes.plot([], [], color=REJECTED, linewidth=0.5, label=f"{len(left_out):,} rejected")
     for kind, label, color, width in (
         (Kind.RELATIVE_POSE, "closures", CLOSURE, 0.4),
         (Kind.ODOMETRY, "path", PATH, 0.8),
     ):
         if kind in graph.factors:
-            segments = positions[graph.poses.rows(graph.factors[kind].variables)]
-            collection = LineCollection if graph.dimension == 2 else Line3DCollection
+            table = graph.factors[kind]
+            segments = positions[graph.poses.rows(table.variables[table.in_use])]
             axes.add_collection(
                 collection(list(segments), colors=color, linewidths=width, label=label)
             )
@@ -58,6 +66,20 @@ def _draw_graph(axes: Any, graph: Graph, title: str) -> None:
         axes.plot(*graph.landmarks.values.T, ".", markersize=4, color=LANDMARK, label="landmarks")
     axes.set(title=title, xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")
+
+
+def _left_out(graph: Graph) -> Floats:
+    """Return a line for each factor not in use: between its variables, or to its prior."""
+    d, lines = graph.dimension, []
+    for table in graph.factors.values():
+        table = table.take(~table.in_use)
+        ends = table.measurements
+        if not table.kind.is_prior:
+            ends = (graph.poses if table.kind.links_poses else graph.landmarks).at(
+                table.variables[:, 1]
+            )
+        lines.append(np.stack([graph.poses.at(table.variables[:, 0])[:, :d], ends[:, :d]], axis=1))
+    return np.concatenate(lines)
 
 
 def _draw_ellipses(axes: Any, centres: Floats, covariances: Floats, color: str) -> None:

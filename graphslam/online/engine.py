@@ -11,7 +11,8 @@ from graphslam.arrays import Floats, Ids
 from graphslam.eif.problem import Problem
 from graphslam.eif.reckoning import complete
 from graphslam.engines import optimize
-from graphslam.graph import Graph, apply_trust
+from graphslam.graph import Graph, apply_trust, rejected_ids, with_rejected
+from graphslam.online.gating import add_what_fits
 from graphslam.online.isam import Isam, IsamFailure
 from graphslam.result import Result, Summary, Termination
 from graphslam.tables import Trust
@@ -32,9 +33,10 @@ class Audit:
     running: Graph
     epoch: int
     steps: int
+    robust: bool
 
     def solve(self) -> Result:
-        return optimize(self.running)
+        return optimize(self.running, robust=self.robust)
 
 
 class OnlineEngine:
@@ -49,13 +51,20 @@ class OnlineEngine:
         self._solved: Result | None = None  # the last full solve
         self._current: Result | None = None  # None while iSAM2 is ahead of it
         self._isam: Isam | None = None
-        self._qr = False
+        self._ahead = False  # whether the estimate is iSAM2's
+        self._qr = self._robust = False
+        self._rejected: list[int] = []  # by the last full solve, or held back for the next
         self._epoch = self._steps = 0  # count iSAM2's restarts, and all updates
 
     @property
     def settled(self) -> bool:
         """Whether the estimate is that of a full solve of all news."""
         return self.summary is None or self.summary.termination is not Termination.INCREMENTAL
+
+    def set_robust(self, robust: bool) -> None:
+        """Takes effect with the next update."""
+        if robust != self._robust:
+            self._robust, self._solved = robust, None
 
     def update(self, news: Graph, trust: dict[int, Trust]) -> None:
         """Add the news, set factors' trust, and bring the estimate up to date."""
@@ -65,13 +74,10 @@ class OnlineEngine:
         if not self._factor_count:
             return
         if not (self._solved and small and not trust and self._step(news)):
-            self.resume(optimize(self.graph))
+            self._solve()
             return
-        seconds, reason = time.perf_counter() - began, "iSAM2 follows the newest measurements"
-        self._current, self.summary = (
-            None,
-            Summary("isam2", Termination.INCREMENTAL, reason, math.nan, math.nan, (), seconds, {}),
-        )
+        self._current, self._ahead = None, True
+        self.summary = _incremental(time.perf_counter() - began)
 
     def append(self, news: Graph, trust: dict[int, Trust]) -> None:
         """Like `update`, for a caller who has the solution and passes it to `resume` next."""
@@ -84,7 +90,8 @@ class OnlineEngine:
         """Go on from a solution of all news so far."""
         self._solved = self._current = solved
         self.summary, self.warnings = solved.summary, solved.warnings
-        self._isam, self._epoch = None, self._epoch + 1
+        self._isam, self._ahead, self._epoch = None, False, self._epoch + 1
+        self._rejected = rejected_ids(solved.graph).tolist()
         return solved
 
     def result(self) -> Result:
@@ -93,28 +100,28 @@ class OnlineEngine:
             assert self._isam
             assert self.summary
             try:
-                running = self._isam.read(self.graph)
+                running = self._isam.read(with_rejected(self.graph, self._rejected))
                 self._current = Result(running, running, self.summary, self.warnings)
             except IsamFailure as failure:
                 self._note(failure)
-                return self.resume(optimize(self.graph))
+                return self._solve()
         return self._current
 
     def marginals(self, pose_ids: Ids) -> tuple[Floats, Floats]:
         """Return the values and covariances of a few poses, without a pass over the whole map."""
-        if not self.settled:
+        if self._ahead:
             assert self._isam
             try:
                 return self._isam.marginals(pose_ids)
             except IsamFailure as failure:
                 self._note(failure)
-                self.resume(optimize(self.graph))
+                self._solve()
         result = self.result()
         return result.poses.at(pose_ids), result.pose_covariances(pose_ids)
 
     def audit(self) -> Audit:
         running = self.result().graph
-        return Audit(running, self._epoch, self._steps)
+        return Audit(running, self._epoch, self._steps, self._robust)
 
     def conclude(self, audit: Audit, optimum: Result) -> None:
         """Take the optimum as the estimate if it is still current; rebuild iSAM2 if it drifted."""
@@ -123,24 +130,41 @@ class OnlineEngine:
         problem = Problem.of(audit.running)
         excess = problem.evaluate(problem.guess)[0] - optimum.summary.costs[-1]
         drifted = not excess <= DRIFT * optimum.summary.costs[-1] + NEGLIGIBLE_COST
-        if drifted:
-            log.info("drifted", extra={"fields": {"excess_cost": excess}})
+        before, after = rejected_ids(audit.running), rejected_ids(optimum.graph)
+        if drifted := drifted or not np.array_equal(before, after):
+            log.debug("drifted", extra={"fields": {"excess_cost": excess}})
         if audit.steps != self._steps:
             if drifted:
-                self.resume(optimize(_continued(optimum.graph, self.graph), initialize=False))
+                newer = np.setdiff1d(np.array(self._rejected, np.uint64), before)
+                grown = _continued(
+                    optimum.graph, with_rejected(self.graph, np.append(after, newer))
+                )
+                solved = optimize(grown, initialize=False)
+                if self._robust:  # the newest factors have yet to be screened
+                    solved = replace(solved, summary=_incremental(solved.summary.seconds))
+                self.resume(solved)
         elif drifted:
             self.resume(optimum)
         else:
             self._current, self.summary, self.warnings = optimum, optimum.summary, optimum.warnings
+            self._ahead = False
 
     def _step(self, news: Graph) -> bool:
         assert self._solved
         self._isam = self._isam or Isam(self._solved.graph, qr=self._qr)
         try:
-            return self._isam.add(news)
+            if not self._robust:
+                self._rejected += rejected_ids(news).tolist()
+                return self._isam.add(news)
+            held_back = add_what_fits(self._isam, news)
+            self._rejected += [] if held_back is None else held_back.tolist()
+            return held_back is not None
         except IsamFailure as failure:
             self._note(failure)
             return False
+
+    def _solve(self) -> Result:
+        return self.resume(optimize(self.graph, robust=self._robust))
 
     def _note(self, failure: IsamFailure) -> None:
         """Cholesky is faster, but gives up on stiff graphs that QR can solve."""
@@ -150,11 +174,17 @@ class OnlineEngine:
 
 def with_start(result: Result, graph: Graph) -> Result:
     """Complete an engine's result with the start and the costs that an offline solve reports."""
+    graph = with_rejected(graph, rejected_ids(result.graph))
     problem = Problem.of(graph)
     start, end = complete(problem), Problem.of(result.graph).guess
     initial_chi2, chi2 = problem.evaluate(start)[1], problem.evaluate(end)[1]
     summary = replace(result.summary, initial_chi2=initial_chi2, chi2=chi2)
     return replace(result, initial=problem.apply(start, graph), summary=summary)
+
+
+def _incremental(seconds: float) -> Summary:
+    reason = "iSAM2 follows the newest measurements"
+    return Summary("isam2", Termination.INCREMENTAL, reason, math.nan, math.nan, (), seconds, {})
 
 
 def _continued(solved: Graph, grown: Graph) -> Graph:

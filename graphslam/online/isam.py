@@ -19,6 +19,7 @@ from graphslam.online.native import with_native_sightings
 from graphslam.sparse.adjacency import components
 
 RELINEARIZE_EVERY = 5  # updates
+JOINT_POSES = 64  # one query for many shares the walk through the tree, and is 8 times as fast
 _LANDMARK_KEYS = 2**63  # and up; the ids of poses are their keys, and must lie below
 
 
@@ -75,16 +76,32 @@ class Isam:
         self._parts.update(zip(keys, inherited.tolist(), strict=True))
         return True
 
+    def has_landmarks(self, ids: Ids) -> Mask:
+        return np.array([landmark in self._landmark_keys for landmark in ids.tolist()], bool)
+
+    def read_few(self, graph: Graph) -> Graph:
+        """Return a small graph of known variables with their estimates as its values."""
+        keys, count = self._keys(graph), len(graph.poses)
+        point = self._solver.calculateEstimateVector
+        try:
+            poses, points = list(map(self._pose, keys[:count])), list(map(point, keys[count:]))
+        except RuntimeError as error:
+            raise IsamFailure(str(error)) from None
+        return graph.with_values(np.array(poses), np.reshape(points, (-1, self._dimension)))
+
     def marginals(self, pose_ids: Ids) -> tuple[Floats, Floats]:
         """Return the values and covariances of a few poses."""
         assert self._solver
         order, keys = gtsam_model.TANGENT_ORDER[self._dimension], pose_ids.tolist()
         try:
             values = np.array([self._pose(key) for key in keys])
-            covariances = np.array([self._solver.marginalCovariance(key) for key in keys])
+            blocks = []
+            for group in (keys[k : k + JOINT_POSES] for k in range(0, len(keys), JOINT_POSES)):
+                joint = self._solver.jointMarginalCovariance(group)
+                blocks += [joint.at(key, key) for key in group]
         except RuntimeError as error:
             raise IsamFailure(str(error)) from None
-        return _finite(values), covariances[:, order][:, :, order]
+        return _finite(values), np.array(blocks)[:, order][:, :, order]
 
     def read(self, graph: Graph) -> Graph:
         """Return `graph`, which must be all that was added, with the estimate as its values."""

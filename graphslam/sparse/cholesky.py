@@ -49,6 +49,12 @@ class Cholesky:
         _substitute(self.structure, self.blocks, work, self.block_size)
         return work.take(self.structure.columns, axis=0)
 
+    def solve_many(self, vectors: Floats) -> Floats:
+        """Like `solve`, for vectors side by side: (node, coordinate, vector)."""
+        work = vectors.take(self.structure.order, axis=0)
+        _substitute_many(self.structure, self.blocks, work)
+        return work.take(self.structure.columns, axis=0)
+
     def null_vector(self) -> Floats:
         """Return a vector that A maps to zero, and that moves all nodes that can move."""
         weights = np.random.default_rng(0).uniform(1, 2, self.pinned.shape)
@@ -195,3 +201,43 @@ def _substitute(structure: Structure, blocks: Floats, x: Floats, block: Size) ->
             for j in range(min(i, width)):
                 for c in range(b):
                     own[j * b + c] -= dot(at(row, j * area + c * b), solved)
+
+
+@helper
+def _add_scaled(target: Pointer, source: Pointer, scale: float, count: int) -> None:
+    for k in range(count):
+        target[k] += scale * source[k]
+
+
+@kernel
+def _substitute_many(structure: Structure, blocks: Floats, x: Floats) -> None:
+    """`_substitute` with the vectors as the innermost loop. Diagonal blocks are triangular."""
+    _, b, m = x.shape
+    panel_count = len(structure.row_starts) - 1
+    for panel in range(panel_count):
+        rows, height, width = panel_shape(structure, panel)
+        for i in range(height):
+            for j in range(min(i + 1, width)):
+                block = at(blocks, (structure.block_starts[panel] + i * width + j) * b * b)
+                for r in range(b - 1, -1, -1):
+                    out = at(x, (rows[i] * b + r) * m)
+                    if i == j:
+                        for k in range(m):
+                            out[k] *= block[r * b + r]
+                    for c in range(r if i == j else b):
+                        scale = block[c * b + r] if i == j else -block[c * b + r]
+                        _add_scaled(out, at(x, (rows[j] * b + c) * m), scale, m)
+
+    for panel in range(panel_count - 1, -1, -1):
+        rows, height, width = panel_shape(structure, panel)
+        for i in range(height - 1, -1, -1):
+            for j in range(min(i, width - 1), -1, -1):
+                block = at(blocks, (structure.block_starts[panel] + i * width + j) * b * b)
+                for c in range(b):
+                    out = at(x, (rows[j] * b + c) * m)
+                    if i == j:
+                        for k in range(m):
+                            out[k] *= block[c * b + c]
+                    for r in range(c + 1 if i == j else 0, b):
+                        scale = block[c * b + r] if i == j else -block[c * b + r]
+                        _add_scaled(out, at(x, (rows[i] * b + r) * m), scale, m)

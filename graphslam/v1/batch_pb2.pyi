@@ -96,17 +96,25 @@ class _Trust:
 class _TrustEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Trust.ValueType], _builtins.type):
     DESCRIPTOR: _descriptor.EnumDescriptor
     TRUST_UNSPECIFIED: _Trust.ValueType  # 0
-    """It is used."""
+    """It is used, unless a robust solve finds it false."""
     TRUST_MUTE: _Trust.ValueType  # 1
     """It is stored, but no solve uses it."""
+    TRUST_KEEP: _Trust.ValueType  # 2
+    """It is used, whatever a robust solve makes of it."""
+    TRUST_REJECTED: _Trust.ValueType  # 3
+    """A robust solve found it false. Only a robust map considers it again."""
 
 class Trust(_Trust, metaclass=_TrustEnumTypeWrapper):
     """The user's word on a factor."""
 
 TRUST_UNSPECIFIED: Trust.ValueType  # 0
-"""It is used."""
+"""It is used, unless a robust solve finds it false."""
 TRUST_MUTE: Trust.ValueType  # 1
 """It is stored, but no solve uses it."""
+TRUST_KEEP: Trust.ValueType  # 2
+"""It is used, whatever a robust solve makes of it."""
+TRUST_REJECTED: Trust.ValueType  # 3
+"""A robust solve found it false. Only a robust map considers it again."""
 Global___Trust: _TypeAlias = Trust  # noqa: Y015
 
 @_typing.final
@@ -400,7 +408,7 @@ class TrustChange(_message.Message):
     FACTOR_IDS_FIELD_NUMBER: _builtins.int
     TRUST_FIELD_NUMBER: _builtins.int
     trust: Global___Trust.ValueType
-    """TRUST_MUTE withdraws them, and TRUST_UNSPECIFIED restores them."""
+    """TRUST_MUTE withdraws them, TRUST_KEEP forces them in, and TRUST_UNSPECIFIED restores them."""
     @_builtins.property
     def factor_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The factors."""
@@ -420,6 +428,30 @@ class TrustChange(_message.Message):
 Global___TrustChange: _TypeAlias = TrustChange  # noqa: Y015
 
 @_typing.final
+class Settings(_message.Message):
+    """How a map is solved. A field that is not set stays as it was, or at its default."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROBUST_FIELD_NUMBER: _builtins.int
+    robust: _builtins.bool
+    """Reject false closures, sightings and position priors. Off by default."""
+    def __init__(
+        self,
+        *,
+        robust: _builtins.bool | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_robust", b"_robust", "robust", b"robust"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_robust", b"_robust", "robust", b"robust"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__robust: _TypeAlias = _typing.Literal["robust"]  # noqa: Y015
+    _WhichOneofArgType__robust: _TypeAlias = _typing.Literal["_robust", b"_robust"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__robust) -> _WhichOneofReturnType__robust | None: ...
+
+Global___Settings: _TypeAlias = Settings  # noqa: Y015
+
+@_typing.final
 class Change(_message.Message):
     """An entry in a map's log. Entry n makes revision n."""
 
@@ -427,6 +459,7 @@ class Change(_message.Message):
 
     BATCH_FIELD_NUMBER: _builtins.int
     TRUST_FIELD_NUMBER: _builtins.int
+    SETTINGS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def batch(self) -> Global___Batch:
         """A robot sent this."""
@@ -435,17 +468,22 @@ class Change(_message.Message):
     def trust(self) -> Global___TrustChange:
         """Factors were withdrawn or restored."""
 
+    @_builtins.property
+    def settings(self) -> Global___Settings:
+        """Settings were changed."""
+
     def __init__(
         self,
         *,
         batch: Global___Batch | None = ...,
         trust: Global___TrustChange | None = ...,
+        settings: Global___Settings | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "kind", b"kind", "trust", b"trust"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "kind", b"kind", "settings", b"settings", "trust", b"trust"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "kind", b"kind", "trust", b"trust"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "kind", b"kind", "settings", b"settings", "trust", b"trust"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["batch", "trust"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["batch", "trust", "settings"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 

@@ -56,6 +56,7 @@ class Map(_message.Message):
     SEQUENCES_FIELD_NUMBER: _builtins.int
     ESTIMATE_FIELD_NUMBER: _builtins.int
     LATE_COUNT_FIELD_NUMBER: _builtins.int
+    SETTINGS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """"maps/ID". Output only."""
     dimension: _builtins.int
@@ -76,6 +77,10 @@ class Map(_message.Message):
     def estimate(self) -> _estimate_pb2.Estimate:
         """The newest estimate, if there is one. Output only."""
 
+    @_builtins.property
+    def settings(self) -> _batch_pb2.Settings:
+        """How it is solved. Output only."""
+
     def __init__(
         self,
         *,
@@ -86,10 +91,11 @@ class Map(_message.Message):
         sequences: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         estimate: _estimate_pb2.Estimate | None = ...,
         late_count: _builtins.int = ...,
+        settings: _batch_pb2.Settings | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dimension", b"dimension", "estimate", b"estimate", "factor_count", b"factor_count", "late_count", b"late_count", "name", b"name", "revision", b"revision", "sequences", b"sequences"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dimension", b"dimension", "estimate", b"estimate", "factor_count", b"factor_count", "late_count", b"late_count", "name", b"name", "revision", b"revision", "sequences", b"sequences", "settings", b"settings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -202,6 +208,34 @@ class ListMapsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListMapsResponse: _TypeAlias = ListMapsResponse  # noqa: Y015
+
+@_typing.final
+class ConfigureMapRequest(_message.Message):
+    """The request of ConfigureMap."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    SETTINGS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"maps/ID"."""
+    @_builtins.property
+    def settings(self) -> _batch_pb2.Settings:
+        """What is to change."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        settings: _batch_pb2.Settings | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "settings", b"settings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ConfigureMapRequest: _TypeAlias = ConfigureMapRequest  # noqa: Y015
 
 @_typing.final
 class DeleteMapRequest(_message.Message):
@@ -664,6 +698,98 @@ class ListLandmarksResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListLandmarksResponse: _TypeAlias = ListLandmarksResponse  # noqa: Y015
+
+@_typing.final
+class ListRejectionsRequest(_message.Message):
+    """The request of ListRejections."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PARENT_FIELD_NUMBER: _builtins.int
+    PAGE_SIZE_FIELD_NUMBER: _builtins.int
+    PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    parent: _builtins.str
+    """"maps/ID"."""
+    page_size: _builtins.int
+    """The most to return. The server may return fewer; 0 leaves it to the server."""
+    page_token: _builtins.str
+    """The last response's next_page_token. Pages are of one estimate, or the call is ABORTED."""
+    def __init__(
+        self,
+        *,
+        parent: _builtins.str = ...,
+        page_size: _builtins.int = ...,
+        page_token: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["page_size", b"page_size", "page_token", b"page_token", "parent", b"parent"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListRejectionsRequest: _TypeAlias = ListRejectionsRequest  # noqa: Y015
+
+@_typing.final
+class Rejection(_message.Message):
+    """A factor that is withdrawn or false, or that waits for a robust map's next full solve."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FACTOR_ID_FIELD_NUMBER: _builtins.int
+    CHI2_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    factor_id: _builtins.int
+    """Its id."""
+    chi2: _builtins.float
+    """Its squared, weighted error at the estimate. No unit."""
+    reason: _builtins.str
+    """What it ties, why it is left out and by how much it misses, in words."""
+    def __init__(
+        self,
+        *,
+        factor_id: _builtins.int = ...,
+        chi2: _builtins.float = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["chi2", b"chi2", "factor_id", b"factor_id", "reason", b"reason"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Rejection: _TypeAlias = Rejection  # noqa: Y015
+
+@_typing.final
+class ListRejectionsResponse(_message.Message):
+    """A page of rejections."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    REJECTIONS_FIELD_NUMBER: _builtins.int
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The estimate's revision."""
+    next_page_token: _builtins.str
+    """Empty on the last page."""
+    @_builtins.property
+    def rejections(self) -> _containers.RepeatedCompositeFieldContainer[Global___Rejection]:
+        """In the order of their ids."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        rejections: _abc.Iterable[Global___Rejection] | None = ...,
+        next_page_token: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["next_page_token", b"next_page_token", "rejections", b"rejections", "revision", b"revision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListRejectionsResponse: _TypeAlias = ListRejectionsResponse  # noqa: Y015
 
 @_typing.final
 class GetJointCovarianceRequest(_message.Message):

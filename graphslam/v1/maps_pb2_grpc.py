@@ -52,6 +52,11 @@ class MapServiceStub:
                 request_serializer=graphslam_dot_v1_dot_maps__pb2.ListMapsRequest.SerializeToString,
                 response_deserializer=graphslam_dot_v1_dot_maps__pb2.ListMapsResponse.FromString,
                 _registered_method=True)
+        self.ConfigureMap = channel.unary_unary(
+                '/graphslam.v1.MapService/ConfigureMap',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.ConfigureMapRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_maps__pb2.Map.FromString,
+                _registered_method=True)
         self.DeleteMap = channel.unary_unary(
                 '/graphslam.v1.MapService/DeleteMap',
                 request_serializer=graphslam_dot_v1_dot_maps__pb2.DeleteMapRequest.SerializeToString,
@@ -107,6 +112,11 @@ class MapServiceStub:
                 request_serializer=graphslam_dot_v1_dot_maps__pb2.ListLandmarksRequest.SerializeToString,
                 response_deserializer=graphslam_dot_v1_dot_maps__pb2.ListLandmarksResponse.FromString,
                 _registered_method=True)
+        self.ListRejections = channel.unary_unary(
+                '/graphslam.v1.MapService/ListRejections',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.ListRejectionsRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_maps__pb2.ListRejectionsResponse.FromString,
+                _registered_method=True)
         self.GetJointCovariance = channel.unary_unary(
                 '/graphslam.v1.MapService/GetJointCovariance',
                 request_serializer=graphslam_dot_v1_dot_maps__pb2.GetJointCovarianceRequest.SerializeToString,
@@ -134,6 +144,13 @@ class MapServiceServicer:
 
     def ListMaps(self, request, context):
         """Lists the maps by name.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ConfigureMap(self, request, context):
+        """Changes a map's settings.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -219,6 +236,13 @@ class MapServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListRejections(self, request, context):
+        """Returns the factors that the estimate leaves out, likewise.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetJointCovariance(self, request, context):
         """Returns the estimate's joint covariance of a few variables.
         """
@@ -243,6 +267,11 @@ def add_MapServiceServicer_to_server(servicer, server):
                     servicer.ListMaps,
                     request_deserializer=graphslam_dot_v1_dot_maps__pb2.ListMapsRequest.FromString,
                     response_serializer=graphslam_dot_v1_dot_maps__pb2.ListMapsResponse.SerializeToString,
+            ),
+            'ConfigureMap': grpc.unary_unary_rpc_method_handler(
+                    servicer.ConfigureMap,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.ConfigureMapRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_maps__pb2.Map.SerializeToString,
             ),
             'DeleteMap': grpc.unary_unary_rpc_method_handler(
                     servicer.DeleteMap,
@@ -298,6 +327,11 @@ def add_MapServiceServicer_to_server(servicer, server):
                     servicer.ListLandmarks,
                     request_deserializer=graphslam_dot_v1_dot_maps__pb2.ListLandmarksRequest.FromString,
                     response_serializer=graphslam_dot_v1_dot_maps__pb2.ListLandmarksResponse.SerializeToString,
+            ),
+            'ListRejections': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListRejections,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.ListRejectionsRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_maps__pb2.ListRejectionsResponse.SerializeToString,
             ),
             'GetJointCovariance': grpc.unary_unary_rpc_method_handler(
                     servicer.GetJointCovariance,
@@ -387,6 +421,33 @@ class MapService:
             '/graphslam.v1.MapService/ListMaps',
             graphslam_dot_v1_dot_maps__pb2.ListMapsRequest.SerializeToString,
             graphslam_dot_v1_dot_maps__pb2.ListMapsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ConfigureMap(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/ConfigureMap',
+            graphslam_dot_v1_dot_maps__pb2.ConfigureMapRequest.SerializeToString,
+            graphslam_dot_v1_dot_maps__pb2.Map.FromString,
             options,
             channel_credentials,
             insecure,
@@ -684,6 +745,33 @@ class MapService:
             '/graphslam.v1.MapService/ListLandmarks',
             graphslam_dot_v1_dot_maps__pb2.ListLandmarksRequest.SerializeToString,
             graphslam_dot_v1_dot_maps__pb2.ListLandmarksResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListRejections(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/ListRejections',
+            graphslam_dot_v1_dot_maps__pb2.ListRejectionsRequest.SerializeToString,
+            graphslam_dot_v1_dot_maps__pb2.ListRejectionsResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -33,6 +33,7 @@ class Decoder:
     def __init__(self, dimension: int) -> None:
         self.dimension = dimension
         self.factor_count = 0
+        self.settings = pb.Settings()
         self.sequences: dict[str, int] = {}
         self._robots: dict[str, int] = {}
         self._pose_counts: Counter[int] = Counter()
@@ -50,6 +51,8 @@ class Decoder:
             if change.HasField("trust"):
                 check_trust(change.trust, self.factor_count)
                 trust |= dict.fromkeys(change.trust.factor_ids, Trust(change.trust.trust))
+            elif change.HasField("settings"):
+                self.settings.MergeFrom(change.settings)
             elif change.HasField("batch"):
                 named |= self._gather(change.batch, poses, landmarks, waypoints, tables)
             else:

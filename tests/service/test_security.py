@@ -26,6 +26,7 @@ READS = {
     "ExportMap",
     "ListPoses",
     "ListLandmarks",
+    "ListRejections",
     "GetJointCovariance",
 }
 

@@ -15,8 +15,12 @@ if TYPE_CHECKING:
     from graphslam.result import Result
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+LISTED = 10
 PATIENCE_S = 5  # how long a command that sends no data waits for its server
 
+RobustFlag = Annotated[
+    bool, typer.Option("--robust", help="Reject false closures, sightings and position priors.")
+]
 MapName = Annotated[str, typer.Option("--map", help="The map's name.")]
 Server = Annotated[str, typer.Option(help="The service, as HOST:PORT or tls://HOST:PORT.")]
 DataFolder = Annotated[Path, typer.Option(help="The folder of the maps.")]
@@ -56,7 +60,7 @@ def deliver(
     result: "Result", outputs: Sequence[Path], as_json: bool, done: Container[Path] = ()
 ) -> None:
     """Write a result to each output that is not `done`, and report it, unless it diverged."""
-    from graphslam import GraphslamError, Termination, Trust, write
+    from graphslam import GraphslamError, Termination, write
 
     summary, warnings = result.summary, [*result.warnings]
     if summary.termination is Termination.DIVERGED:
@@ -73,14 +77,17 @@ def deliver(
         "phase_seconds": summary.phase_seconds,
         "engine": summary.engine,
         **counts(result.graph),
-        "rejected": sum(
-            int((table.trust == Trust.MUTE).sum()) for table in result.graph.factors.values()
-        ),
+        "rejected": len(result.rejected),
+        "rejections": [vars(rejection) for rejection in result.rejected],
         "warnings": warnings,
     }
     size = ", ".join(f"{count:,} {name}" for name, count in counts(result.graph).items())
     written = [f"{'Wrote':<14}{output}" for output in outputs]
-    report(fields, "\n".join([f"{'Graph':<14}{size}", str(summary), *written]), as_json)
+    report(
+        fields,
+        "\n".join([f"{'Graph':<14}{size}", str(summary), *_rejected(result), *written]),
+        as_json,
+    )
 
 
 @contextmanager
@@ -97,6 +104,13 @@ def progress_bar(task: str, total: int | None = None) -> Iterator[Callable[[int,
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         handle = bar.add_task(task, total=total, note="")
         yield lambda done, note: bar.update(handle, completed=done, note=note)
+
+
+def _rejected(result: "Result") -> list[str]:
+    count, worst = len(result.rejected), sorted(result.rejected, key=lambda r: -r.chi2)[:LISTED]
+    lines = [f"  {r.id:<11} {r.reason} (chi2 {r.chi2:,.1f})" for r in worst]
+    more = "; these are the worst, and --json lists all" if count > LISTED else ""
+    return [f"{'Rejected':<14}{count:,} factors{more}", *lines] if count else []
 
 
 def _finite(value: Any) -> Any:

@@ -28,6 +28,7 @@ def maps(server: Server = DEFAULT_ADDRESS, as_json: JsonFlag = False) -> None:
                 "dimension": info.dimension,
                 "robots": sorted(info.sequences),
                 "factors": info.factor_count,
+                "robust": info.robust,
                 "late": info.late_count,
                 "revision": info.revision,
                 "settled": info.settled,

@@ -4,13 +4,26 @@ from typing import Annotated
 
 import typer
 
-from graphslam_services.cli.console import Dialect, Inputs, JsonFlag, Outputs, deliver, progress_bar
+from graphslam_services.cli.console import (
+    Dialect,
+    Inputs,
+    JsonFlag,
+    Outputs,
+    RobustFlag,
+    deliver,
+    progress_bar,
+)
 
 
 def optimize(
     inputs: Inputs,
     outputs: Outputs,
     engine: Annotated[str, typer.Option(help="eif or gtsam.")] = "eif",
+    robust: RobustFlag = False,
+    keep: Annotated[
+        list[int] | None, typer.Option(help="A factor to force in; may repeat.")
+    ] = None,
+    mute: Annotated[list[int] | None, typer.Option(help="A factor to force out.")] = None,
     dialect: Dialect = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -24,8 +37,13 @@ def optimize(
     for output in outputs:
         check_writable(output)
     with progress_bar("Optimising") as show:
+        graph = read_all(inputs, dialect)
+        for factors, trust in (keep, graphslam.Trust.KEEP), (mute, graphslam.Trust.MUTE):
+            if factors:
+                graph.set_trust(factors, trust)
         result = graphslam.optimize(
-            read_all(inputs, dialect),
+            graph,
+            robust=robust,
             engine=engine,
             progress=lambda step, cost: show(step, f"step {step}, cost {cost:,.6g}"),
         )

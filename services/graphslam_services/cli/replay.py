@@ -10,6 +10,7 @@ from graphslam_services.cli.console import (
     Dialect,
     JsonFlag,
     MapName,
+    RobustFlag,
     Server,
     progress_bar,
     report,
@@ -27,6 +28,7 @@ def replay(
     server: Server = DEFAULT_ADDRESS,
     robot: Annotated[str, typer.Option(help="Whose data this is.")] = DEFAULT_ROBOT,
     rate: Annotated[float | None, typer.Option(help="Poses a second; else at full speed.")] = None,
+    robust: RobustFlag = False,
     dialect: Dialect = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -46,6 +48,8 @@ def replay(
                 raise
             warn([f"waiting a minute more: {error}"])
     with Client(server) as client, progress_bar("Sending", len(graph.poses)) as show:
+        if robust and not client.create_map(name, graph.dimension, exist_ok=True).robust:
+            client.configure(name, robust=True)
         sent = client.replay(
             name, graph, robot=robot, rate=rate, progress=lambda n: show(n, f"{n:,} poses")
         )

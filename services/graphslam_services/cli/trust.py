@@ -11,17 +11,18 @@ from graphslam_services.cli.console import PATIENCE_S, JsonFlag, MapName, Server
 
 class Word(StrEnum):
     MUTE = "mute"
+    KEEP = "keep"
     DEFAULT = "default"
 
 
 def trust(
-    word: Annotated[Word, typer.Argument(help="mute withdraws them; default restores them.")],
+    word: Annotated[Word, typer.Argument(help="Withdraw them, force them in, or neither.")],
     factors: Annotated[list[int], typer.Argument(help="The factors' ids.")],
     name: MapName,
     server: Server = DEFAULT_ADDRESS,
     as_json: JsonFlag = False,
 ) -> None:
-    """Withdraw or restore factors of a map in the service. Nothing is deleted.
+    """Withdraw, restore or force in factors of a map in the service. Nothing is deleted.
 
     Example: graphslam trust mute 412 413 --map yard
     """

@@ -29,6 +29,9 @@ class Estimates:
     async def ListLandmarks(self, request: pb.ListLandmarksRequest, caller: Caller) -> bytes:
         return await self._ask(request.parent, caller, Session.landmarks, request)
 
+    async def ListRejections(self, request: pb.ListRejectionsRequest, caller: Caller) -> bytes:
+        return await self._ask(request.parent, caller, Session.rejections, request)
+
     async def GetJointCovariance(
         self, request: pb.GetJointCovarianceRequest, caller: Caller
     ) -> bytes:

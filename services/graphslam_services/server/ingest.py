@@ -76,6 +76,19 @@ class Ingest:
         await asyncio.shield(change())
         return await self._backend.describe(row.name)
 
+    async def ConfigureMap(self, request: pb.ConfigureMapRequest, caller: Caller) -> pb.Map:
+        row = await self._backend.find(request.name, caller, write=True)
+        if not request.settings.ListFields():
+            raise invalid("set at least one field of `settings`")
+
+        async def change() -> None:
+            self._backend.live.get(
+                await self._backend.edit(Editor.configure, row, request.settings)
+            )
+
+        await asyncio.shield(change())
+        return await self._backend.describe(row.name)
+
     async def ListChanges(
         self, request: pb.ListChangesRequest, caller: Caller
     ) -> pb.ListChangesResponse:

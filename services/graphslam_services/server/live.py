@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
+from graphslam.v1.batch_pb2 import Settings
 from graphslam.v1.estimate_pb2 import TERMINATION_INCREMENTAL, MapUpdate
 from graphslam_services.refusals import Refusal, as_refusal
 from graphslam_services.server import metrics
@@ -28,6 +29,7 @@ UPDATES_PER_S = 40  # in one worker, among all its maps: most of an update's cos
 QUIET_S = 0.25  # without news, after which a full solve settles the estimate
 BUSY_S = 5.0  # between full solves of a map that is never quiet, at the least
 BUSY_PAUSE = 30  # times a full solve's duration, which leaves time for the rebuild that may follow
+ROBUST_HASTE = 5  # divides both, as a robust map's loop closures wait for a full solve
 WORKER_PAUSE = 2  # the same, between any two full solves in one worker
 SAVE_AFTER_S = 1.0
 LONGEST_BACK_OFF_S = 60.0
@@ -139,7 +141,8 @@ class LiveMap:
             await self.newer_than(serial)
             serial, estimate = self.serial, self.update.estimate
             if estimate.termination == TERMINATION_INCREMENTAL:
-                due = max(self._audit_due, time.monotonic() + BUSY_S)
+                haste = ROBUST_HASTE if Settings.FromString(self.row.settings).robust else 1
+                due = max(self._audit_due, time.monotonic() + BUSY_S / haste)
                 while (wait := min(self._changed_at + QUIET_S, due) - time.monotonic()) > 0:
                     await asyncio.sleep(wait)
                 async with self.host.settling:
@@ -147,7 +150,7 @@ class LiveMap:
                     await self._insist(Session.settle)
                     self._publish(await self._insist(Session.state))
                     took = time.monotonic() - began
-                    self._audit_due = began + BUSY_PAUSE * took
+                    self._audit_due = began + BUSY_PAUSE * took / haste
                     await asyncio.sleep(min(WORKER_PAUSE * took, BUSY_S))
             elif estimate.revision > self._saved:
                 with suppress(TimeoutError):
@@ -193,6 +196,7 @@ class LiveMaps:
             host = min(self._hosts, key=lambda host: len(self._guests(host)))
             self._maps[row.id] = LiveMap(self._folder, row, host, self._writer)
         live = self._maps[row.id]
+        live.row = max(live.row, row, key=lambda row: row.revision)
         live.notify(row.revision if row.factor_count else 0)
         return live
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphslam.arrays import Floats
-from graphslam.graph import Graph
+from graphslam.graph import Graph, rejected_ids, with_rejected
 from graphslam.result import Result
 from graphslam.v1.estimate_pb2 import Estimate
 from graphslam.wire.estimates import to_estimate, to_summary
@@ -16,19 +15,22 @@ class Checkpoint(NamedTuple):
     revision: int
     estimate: bytes
     solution: bytes
-    """The poses and then the landmarks of the decoded log, as little-endian doubles."""
+    """The poses and then the landmarks of the decoded log, and the ids of rejected factors."""
 
     @classmethod
     def of(cls, result: Result, revision: int, sequences: Mapping[str, int]) -> "Checkpoint":
         estimate = to_estimate(result.summary, result.warnings, revision, sequences)
         values = np.append(result.poses.values, result.landmarks.values).astype("<f8")
-        return cls(revision, estimate.SerializeToString(), values.tobytes())
+        rejected = rejected_ids(result.graph).astype("<u8")
+        return cls(revision, estimate.SerializeToString(), values.tobytes() + rejected.tobytes())
 
     def restore(self, graph: Graph) -> Result:
         """`graph` is the log up to this revision. The result's `initial` means nothing."""
-        values: Floats = np.frombuffer(self.solution, "<f8")
         poses, landmarks = graph.poses.values, graph.landmarks.values
-        solved = graph.with_values(
+        values = np.frombuffer(self.solution, "<f8", poses.size + landmarks.size)
+        solved = with_rejected(
+            graph, np.frombuffer(self.solution, "<u8")[len(values) :]
+        ).with_values(
             values[: poses.size].reshape(poses.shape), values[poses.size :].reshape(landmarks.shape)
         )
         estimate = Estimate.FromString(self.estimate)

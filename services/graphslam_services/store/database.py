@@ -19,7 +19,8 @@ CREATE TABLE maps (
     revision INTEGER NOT NULL DEFAULT 0,
     factor_count INTEGER NOT NULL DEFAULT 0,
     late_count INTEGER NOT NULL DEFAULT 0,
-    byte_count INTEGER NOT NULL DEFAULT 0
+    byte_count INTEGER NOT NULL DEFAULT 0,
+    settings BLOB NOT NULL DEFAULT x''  -- graphslam.v1.Settings, as the log leaves them
 );
 CREATE TABLE robots (
     map INTEGER NOT NULL REFERENCES maps ON DELETE CASCADE,

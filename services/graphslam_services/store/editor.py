@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from graphslam.v1.batch_pb2 import Batch, Change, TrustChange
+from graphslam.v1.batch_pb2 import Batch, Change, Settings, TrustChange
 from graphslam.v1.maps_pb2 import Acknowledgement
 from graphslam.wire.decoding import check_trust
 from graphslam.wire.encoding import factor_count
@@ -64,6 +64,8 @@ class Editor(Reader):
         for change in map(Change.FromString, log):
             if change.HasField("batch"):
                 self.add_batch(row, change.batch)
+            elif change.HasField("settings"):
+                self.configure(row, change.settings)
             else:
                 self.set_trust(row, change.trust)
         if checkpoint:
@@ -109,11 +111,16 @@ class Editor(Reader):
 
     def set_trust(self, row: MapRow, change: TrustChange) -> int:
         """Return the new revision."""
-        head, message = self._head(row), Change(trust=change).SerializeToString()
-        check_trust(change, head.factor_count)
-        self._limits.check("map_bytes", head.byte_count + len(message))
-        self._log(row, message, 0, 0, None, None, None, None)
-        return head.revision
+        check_trust(change, self._head(row).factor_count)
+        return self._decide(row, Change(trust=change))
+
+    def configure(self, row: MapRow, settings: Settings) -> MapRow:
+        merged = Settings.FromString(self.find(row.name, row.id).settings)
+        merged.MergeFrom(settings)
+        self._decide(row, Change(settings=settings))
+        query = "UPDATE maps SET settings = ? WHERE id = ?"
+        self._execute(query, (merged.SerializeToString(), row.id))
+        return self.find(row.name)
 
     def save(self, target: MapRow, checkpoint: Checkpoint) -> None:
         """Keep a checkpoint, unless there is a later one."""
@@ -123,6 +130,12 @@ class Editor(Reader):
             "solution = excluded.solution WHERE excluded.revision >= revision",
             (self.find(target.name, target.id).id, *checkpoint),
         )
+
+    def _decide(self, row: MapRow, change: Change) -> int:
+        head, message = self._head(row), change.SerializeToString()
+        self._limits.check("map_bytes", head.byte_count + len(message))
+        self._log(row, message, 0, 0, None, None, None, None)
+        return head.revision
 
     def _head(self, row: MapRow) -> _Head:
         if row.id not in self._heads:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from graphslam.v1.batch_pb2 import Change
+from graphslam.v1.batch_pb2 import Change, Settings
 from graphslam.v1.estimate_pb2 import Estimate
 from graphslam.v1.maps_pb2 import Map
 from graphslam_services.refusals import Refusal, damaged
@@ -28,6 +28,7 @@ class MapRow(NamedTuple):
     factor_count: int
     late_count: int
     byte_count: int
+    settings: bytes
 
 
 class Reader:
@@ -65,6 +66,7 @@ class Reader:
             factor_count=row.factor_count,
             late_count=row.late_count,
             sequences=sequences,
+            settings=Settings.FromString(row.settings),
             estimate=Estimate.FromString(estimate[0]) if estimate else None,
         )
 

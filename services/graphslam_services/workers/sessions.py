@@ -22,6 +22,7 @@ from graphslam.v1.maps_pb2 import (
     JointCovariance,
     ListLandmarksRequest,
     ListPosesRequest,
+    ListRejectionsRequest,
 )
 from graphslam.wire.decoding import Decoder, pose_names
 from graphslam.wire.estimates import to_estimate
@@ -83,6 +84,7 @@ class Session:
         try:
             news, trust = self._decoder.decode(reader.changes(row, self._revision))
             self._odometers.advance(news)
+            self._engine.set_robust(self._decoder.settings.robust)
             if not self._revision and (checkpoint := reader.checkpoint(row)):
                 self._engine.append(news, trust)
                 self._engine.resume(checkpoint.restore(self._engine.graph))
@@ -138,6 +140,11 @@ class Session:
         if not request.page_token:
             self._snapshot()
         return self._snapshots.landmarks(request).SerializeToString()
+
+    def rejections(self, request: ListRejectionsRequest) -> bytes:
+        if not request.page_token:
+            self._snapshot()
+        return self._snapshots.rejections(request).SerializeToString()
 
     def joint_covariance(self, request: GetJointCovarianceRequest) -> bytes:
         names = (divmod(n, 2**64) for n in pose_names(range(len(request.robots)), request.poses))

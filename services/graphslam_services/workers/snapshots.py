@@ -1,6 +1,7 @@
 """Whole estimates of one map as messages: in pages, or as what has changed."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from graphslam.wire.encoding import flat
 from graphslam_services import paging
 
 MOVED = 1e-3  # in any coordinate, since it was last reported
+MOST_REJECTIONS = 2000  # in a page; each names up to two robots
 PINNED = 4  # estimates that are kept for those who are still paging through them
 
 
@@ -92,15 +94,23 @@ class Snapshots:
             next_page_token=token,
         )
 
+    def rejections(self, request: pb.ListRejectionsRequest) -> pb.ListRejectionsResponse:
+        revision, result, rows, token = self._page(request, "rejected", MOST_REJECTIONS)
+        found = [
+            pb.Rejection(factor_id=r.id, chi2=r.chi2, reason=r.reason)
+            for r in result.rejected[rows]
+        ]
+        return pb.ListRejectionsResponse(revision=revision, rejections=found, next_page_token=token)
+
     def _page(
-        self, request: pb.ListPosesRequest | pb.ListLandmarksRequest, table: str
+        self, request: Any, table: str, most: int = paging.MOST_ROWS
     ) -> tuple[int, Result, slice, str]:
         """Return an estimate with its revision, the rows asked for, and the next token."""
         serial, start = paging.parse(request.page_token, self._serial)
         if request.page_token and serial not in self._pinned:
             raise paging.expired()
         revision, result = self._pinned.get(serial) or self._newest
-        end, token = start + paging.page_size(request.page_size), ""
+        end, token = start + min(paging.page_size(request.page_size), most), ""
         if end < len(getattr(result, table)):
             token = paging.token(serial, end)
             self._pinned[serial] = self._pinned.pop(serial, (revision, result))

@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 import graphslam
 from graphslam.errors import FormatError
 from graphslam.formats import slam
-from graphslam.graph import Graph, apply_trust
+from graphslam.graph import Graph, apply_trust, rejected_ids, with_rejected
 from graphslam.renaming import ids_from_indices, renamed
 from graphslam.result import Result, Termination
 from graphslam.v1.batch_pb2 import Change
@@ -34,7 +34,8 @@ class Upload(NamedTuple):
 
 def solve(folder: Path, row: MapRow, engine: str) -> Checkpoint:
     graph, decoder = _decode(row.dimension, list(Reader.of_this_thread(folder).changes(row)))
-    return Checkpoint.of(graphslam.optimize(graph, engine=engine), row.revision, decoder.sequences)
+    result = graphslam.optimize(graph, engine=engine, robust=decoder.settings.robust)
+    return Checkpoint.of(result, row.revision, decoder.sequences)
 
 
 def export(folder: Path, row: MapRow, checkpoint: Checkpoint, path: Path) -> None:
@@ -75,7 +76,9 @@ def check_upload(path: Path, most_bytes: int) -> Upload:
     result, checkpoint = archive.result, None
     if result and archive.log is not None and result.summary.termination != Termination.INCREMENTAL:
         poses = result.poses.at(ids_from_indices(graph))
-        solved = graph.with_values(poses, result.landmarks.at(graph.landmarks.ids))
+        solved = with_rejected(graph, rejected_ids(result.graph)).with_values(
+            poses, result.landmarks.at(graph.landmarks.ids)
+        )
         warnings = [note for note in result.warnings if not note.startswith("robots share")]
         result = replace(result, graph=solved, warnings=warnings)
         checkpoint = Checkpoint.of(result, len(changes), decoder.sequences)

@@ -1,0 +1,118 @@
+"""False closures: graphslam.optimize(robust=True) beside GTSAM's GNC with its default settings.
+
+Usage: python -m benchmarks.robust DATA_FOLDER [SECONDS_FOR_EACH_GNC_RUN]
+
+Precision and recall are those of the closures that are kept. The error is the largest distance from
+the clean solution after alignment, as a share of the map's diameter.
+"""
+
+import multiprocessing
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import gtsam
+import numpy as np
+from scipy.spatial import ConvexHull, distance
+
+import graphslam
+from graphslam import Graph, geometry
+from graphslam.arrays import Floats, Ids
+from graphslam.eif.gauge import Gauge
+from graphslam.eif.problem import Problem
+from graphslam.eif.reckoning import complete
+from graphslam.engines import gtsam_model
+from graphslam.engines.gtsam_batch import anchored_factors
+from graphslam.graph import rejected_ids
+from graphslam.robust.case import Case
+from tests.spoiling import PATTERNS, spoiled
+
+GRAPHS = ["intel", "manhattan", "city10000", "sphere2500", "parking-garage"]
+SHARES = [0.1, 0.5, 0.9]
+
+Outcome = tuple[float, Floats, Ids]  # seconds, positions, and the ids of rejected factors
+
+
+def ours(graph: Graph) -> Outcome:
+    began = time.perf_counter()
+    result = graphslam.optimize(graph, robust=True)
+    seconds = time.perf_counter() - began
+    return seconds, geometry.position(result.poses.values), rejected_ids(result.graph)
+
+
+def gnc(graph: Graph) -> Outcome:
+    """Truncated least squares on Levenberg-Marquardt, from the file's guess; odometry is known good."""
+    case, problem = Case.of(graph), Problem.of(graph)
+    guess = complete(problem)
+    factors, settings = anchored_factors(Gauge.of(problem), guess), gtsam.GncLMParams()
+    anchors = range(len(case.ids), factors.size())
+    settings.setKnownInliers([*np.flatnonzero(~case.suspect).tolist(), *anchors])
+    values, began = gtsam_model.to_values(problem, guess), time.perf_counter()
+    solver = gtsam.GncLMOptimizer(factors, values, settings)
+    solved = solver.optimize()
+    seconds = time.perf_counter() - began
+    state = gtsam_model.from_values(problem, solved, list(range(len(guess))))
+    return seconds, geometry.position(state), case.ids[solver.getWeights()[: len(case.ids)] < 0.5]
+
+
+def gnc_within(graph: Graph, seconds: float) -> Outcome | None:
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            return pool.apply_async(gnc, [graph]).get(seconds)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def errors(points: Floats, truth: Floats) -> Any:
+    return np.linalg.norm(geometry.transform(geometry.align(truth, points), points) - truth, axis=1)
+
+
+def bicocca(folder: Path) -> None:
+    graph, truth = graphslam.read(folder / "bicocca.g2o"), np.loadtxt(folder / "bicocca.truth.txt")
+    rows = graph.poses.rows(truth[:, 0].astype(int))
+    ours(graph)
+    for name, solve in ("graphslam", ours), ("GNC", gnc):
+        seconds, points, rejected = solve(graph)
+        rmse = np.sqrt(np.mean(errors(points[rows], truth[:, 1:3]) ** 2))
+        print(f"bicocca, {name}: RMSE {rmse:.3f} m, {len(rejected)} rejected, {seconds:.2f} s")
+
+
+def main(folder: Path, patience_s: float = 60) -> None:
+    bicocca(folder / "outliers")
+    columns = "Precision | Recall | Error | s"
+    print(f"\n| Graph | False closures | {columns} | GNC: {columns} |\n|---|---|{'--:|' * 8}")
+    for name in GRAPHS:
+        graph = graphslam.read(folder / "graphs" / f"{name}.g2o")
+        clean, true_count = (
+            graphslam.optimize(graph),
+            len(graph.factors[graphslam.Kind.RELATIVE_POSE]),
+        )
+        truth = geometry.position(clean.poses.values)
+        diameter = distance.pdist(truth[ConvexHull(truth).vertices]).max()
+        for pattern in PATTERNS:
+            patient = patience_s > 0
+            for share in SHARES:
+                dirty, false = spoiled(graph, clean, pattern, share)
+                outcomes = [ours(dirty), gnc_within(dirty, patience_s) if patient else None]
+                cells = [name, f"{share:.0%} {pattern}"]
+                for seconds, points, rejected in filter(None, outcomes):
+                    kept = true_count - np.count_nonzero(~np.isin(rejected, false))
+                    precision = kept / max(kept + np.count_nonzero(~np.isin(false, rejected)), 1)
+                    error = errors(points, truth).max() / diameter
+                    cells += [
+                        f"{precision:.3f}",
+                        f"{kept / true_count:.3f}",
+                        f"{error:.2%}",
+                        f"{seconds:.1f}",
+                    ]
+                if not outcomes[1]:  # more false closures would take longer still
+                    cells += ["", "", "", f"over {patience_s:.0f}" if patient else "not run"]
+                    patient = False
+                print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) not in (2, 3):
+        sys.exit(__doc__)
+    main(Path(sys.argv[1]), *map(float, sys.argv[2:]))

@@ -1,0 +1,131 @@
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import graphslam
+from graphslam import Graph, Kind, Trust, geometry
+from graphslam.eif.retraction import retract
+from graphslam.robust.case import Case
+from graphslam.robust.innovation import Sampler
+from tests.spoiling import PATTERNS, spoiled
+from tests.worlds import laps, overruled, random_poses, world
+
+
+def rejected(result):
+    return {rejection.id for rejection in result.rejected}
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_logarithm_undoes_the_exponential(rng, dimension):
+    tangents = (
+        rng.normal(size=(20, geometry.TANGENT_SIZE[dimension]))
+        * np.geomspace(1e-9, 0.8, 20)[:, None]
+    )
+    poses = retract(np.tile(geometry.identity(dimension), (20, 1)), tangents, 20)
+    assert_allclose(geometry.logarithm(poses), tangents, rtol=1e-6, atol=1e-14)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_distance_is_what_the_factor_adds_to_chi2(rng, dimension):
+    graph = world(rng, dimension, [Kind.RELATIVE_POSE], count=60)[0]
+    full, case = graphslam.optimize(graph), Case.of(graph)
+    sampler, ratios = Sampler(case), []
+    for factor in np.flatnonzero(case.suspect):
+        used, copy = np.arange(len(case.ids)) != factor, graph.copy()
+        copy.set_trust(case.ids[factor], Trust.MUTE)
+        without = graphslam.optimize(copy)
+        for mask, state in (used, without.poses.values), (used | True, full.poses.values):
+            state = state.copy()
+            motions = sampler.motions(case.gauge(mask, state), mask, state)
+            distance = sampler.test(state, motions, mask, case.suspect).distances[factor]
+            ratios.append(distance / (full.chi2 - without.chi2))
+    assert 0.9 < np.median(ratios) < 1.25
+    assert 0.4 < min(ratios) < max(ratios) < 2.5
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize("overstated", [0.2, 1, 30])
+def test_false_closures_are_found_whatever_noise_is_stated(rng, dimension, pattern, overstated):
+    graph = laps(rng, dimension, overstated=overstated)
+    clean = graphslam.optimize(graph)
+    assert len(graphslam.optimize(graph, robust=True).rejected) <= 2
+    dirty, false = spoiled(graph, clean, pattern, 0.5)
+    result = graphslam.optimize(dirty, robust=True)
+    assert len(rejected(result) ^ set(false.tolist())) <= 4
+    assert np.abs(result.poses.values - clean.poses.values)[:, :dimension].max() < 0.2
+    assert (result.warnings, result.graph.factor_count) == ([], dirty.factor_count)
+
+
+def test_five_closures_that_agree_overrule_an_earlier_one(rng):
+    graph, false, true = overruled(rng)
+    alone = graph.copy()
+    alone.set_trust(true, Trust.MUTE)
+    assert rejected(graphslam.optimize(alone, robust=True)) == set(true)
+    (rejection,) = graphslam.optimize(graph, robust=True).rejected
+    assert (rejection.id, rejection.kind, rejection.variables) == (
+        false,
+        Kind.RELATIVE_POSE,
+        (0, 100),
+    )
+    assert rejection.reason.startswith("pose 0 to pose 100: contradicts the others")
+    graph.set_trust(false, Trust.KEEP)
+    assert rejected(graphslam.optimize(graph, robust=True)) == set(true)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("kind", [Kind.POINT, Kind.RANGE_BEARING, Kind.POSITION_PRIOR])
+def test_false_sightings_and_fixes_are_found(rng, dimension, kind):
+    graph = world(rng, dimension, [kind], count=90)[0]
+    clean, table = graphslam.optimize(graph), graph.factors[kind]
+    wrong = table.take(np.arange(0, len(table), 5))
+    false = graph.add_factors(
+        kind,
+        wrong.variables[:, 0],
+        (wrong.variables[:, 1] + 1) % 6 if kind.is_sighting else None,
+        wrong.measurements + (0 if kind.is_sighting else 40),
+        information=wrong.information,
+        mounting=wrong.mountings,
+    )
+    assert "try --robust" in graphslam.optimize(graph).warnings[0]
+    result = graphslam.optimize(graph, robust=True)
+    assert rejected(result) >= set(false.tolist())
+    assert len(result.rejected) <= len(false) + 2
+    assert_allclose(result.poses.values[:, :dimension], clean.poses.values[:, :dimension], atol=0.1)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_robots_in_unrelated_frames_are_joined_by_the_closures_that_agree(rng, dimension):
+    graph = laps(rng, dimension)
+    clean = graphslam.optimize(graph)
+    graph.set_trust([99, 199], Trust.MUTE)
+    graph.add_poses([100, 200], random_poses(rng, dimension, 2, 30))
+    dirty, false = spoiled(graph, clean, "random", 0.8)
+    result = graphslam.optimize(dirty, robust=True)
+    assert len(rejected(result) ^ {99, 199, *false.tolist()}) <= 4
+
+
+def test_a_graph_with_no_odometry_or_no_suspects_is_solved():
+    for kind in (Kind.RELATIVE_POSE, Kind.ODOMETRY):
+        graph = Graph()
+        graph.add_factors(kind, range(8), [*range(1, 8), 0], [1, 0, np.pi / 4], sigmas=0.1)
+        result = graphslam.optimize(graph, robust=True)
+        assert (result.rejected, result.warnings) == ([], [])
+        assert result.chi2 < 1e-9
+
+
+def test_the_command_lists_draws_and_obeys(cli, tmp_path, rng):
+    graph, source = laps(rng, 2), tmp_path / "in.g2o"
+    graph.add_relative_pose(10, 150, [0, 0, 0], sigmas=0.02)
+    graphslam.write(graph, source)
+    line = len(source.read_text().splitlines())
+    solve = "optimize", source, "-o", tmp_path / "out.g2o"
+    assert "try --robust" in cli(*solve).stderr
+    report = json.loads(cli(*solve, "--robust", "--json", "-o", tmp_path / "a.png").stdout)
+    assert [(r["id"], r["variables"]) for r in report["rejections"]] == [(line, [10, 150])]
+    assert graphslam.read(tmp_path / "out.g2o").factor_count == report["factors"] - 1
+    assert "withdrawn" in cli(*solve, "--mute", line).stdout
+    assert f"  {line} " not in cli(*solve, "--robust", "--keep", line).stdout
+    assert "no factor 1;" in cli(*solve, "--keep", 1, status=2).stderr
