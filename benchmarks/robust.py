@@ -42,7 +42,7 @@ def ours(graph: Graph) -> Outcome:
 
 
 def gnc(graph: Graph) -> Outcome:
-    """Truncated least squares on Levenberg-Marquardt, from the file's guess; odometry is known good."""
+    """Truncated least squares on Levenberg-Marquardt, from the file's guess."""
     case, problem = Case.of(graph), Problem.of(graph)
     guess = complete(problem)
     factors, settings = anchored_factors(Gauge.of(problem), guess), gtsam.GncLMParams()
