@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Mask
+from graphslam.decisions import Decision
 from graphslam.errors import GraphError
 from graphslam.factors.builder import FactorBuilder
 from graphslam.factors.checks import checked
 from graphslam.factors.kinds import Kind
-from graphslam.tables import Factors, Landmarks, Poses, Table, Trust, Variables, Waypoints
+from graphslam.tables import Factors, Identity, Joint, Landmarks, Poses, Table, Trust, Variables, Waypoints
 from graphslam.validation import as_column, as_ids, as_numbers, as_poses, refuse
 
 T = TypeVar("T", bound=Variables)
@@ -39,6 +40,9 @@ class Graph(FactorBuilder):
         """The names that `poses.robots` indexes."""
         self.warnings: list[str] = []
         """What a reader had to assume, repair or skip."""
+        self.decisions: tuple[Decision, ...] = ()
+        """The merges and splits of landmarks that made it what it is."""
+        self.joints: tuple[Joint, ...] = ()
         self._next_factor_id = 0
         self._poses, self._landmarks, self._waypoints = _EMPTY[dimension]
         self._factors: dict[Kind, Factors] = {}
@@ -142,6 +146,8 @@ class Graph(FactorBuilder):
         poses = replace(other.poses, robots=renumbered[other.poses.robots])
         self._pending += [poses, other.landmarks, other.waypoints, *other.factors.values()]
         self.warnings += other.warnings
+        self.decisions += other.decisions
+        self.joints += other.joints
 
     def set_trust(self, factor_ids: ArrayLike, trust: Trust) -> None:
         """Mute factors, force them into robust solves, or give them back their default."""
@@ -229,7 +235,7 @@ class Graph(FactorBuilder):
         factors = [table for table in pending if isinstance(table, Factors)]
 
         pose_ids = [poses.ids, *(t.pose_ids for t in factors), *(t.poses for t in waypoints)]
-        landmark_ids = [landmarks.ids, *(table.landmark_ids for table in factors)]
+        landmark_ids = [landmarks.ids, *(t.landmark_ids[t.has_variables] for t in factors)]
         self._poses = _overlaid(_blank_poses(self.dimension, _distinct(pose_ids)), poses)
         if any(ids.size for ids in landmark_ids):
             self._landmarks = _overlaid(
@@ -251,6 +257,34 @@ def additions(graph: Graph) -> list[Table]:
         *graph._factors.values(),
         *graph._pending,
     ]
+
+
+def with_tables(graph: Graph, *tables: Table) -> Graph:
+    """Return a copy in which sound tables replace those of their type or kind."""
+    twin, factors = graph.copy(), dict(graph.factors)
+    for table in tables:
+        if isinstance(table, Factors):
+            factors[table.kind] = table
+        else:
+            setattr(twin, f"_{type(table).__name__.lower()}", table)
+    twin._factors = {kind: factors[kind] for kind in Kind if len(factors.get(kind, ()))}
+    return twin
+
+
+def without_identities(graph: Graph, factor_ids: Ids) -> Graph:
+    """Return a copy in which these sightings have no landmark, nor is one left that only they saw."""
+    tables, lost, seen = [], [_NO_IDS], [_NO_IDS]
+    for table in graph.factors.values():
+        if table.kind.is_sighting:
+            chosen, landmarks = np.isin(table.ids, factor_ids), table.variables[:, 1]
+            lost.append(landmarks[chosen & table.has_variables])
+            seen.append(landmarks[~chosen & table.has_variables])
+            identities = np.where(chosen, np.uint8(Identity.UNKNOWN), table.identities)
+            variables = np.column_stack([table.variables[:, 0], landmarks * ~chosen])
+            tables.append(replace(table, identities=identities, variables=variables))
+    known = graph.landmarks
+    unseen = np.isin(known.ids, np.setdiff1d(np.concatenate(lost), np.concatenate(seen)))
+    return with_tables(graph, known.take(~unseen | known.fixed), *tables)
 
 
 def rejected_ids(graph: Graph) -> Ids:

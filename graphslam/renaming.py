@@ -25,6 +25,7 @@ def renamed(graph: Graph, pose_ids: Ids) -> Graph:
     for table in graph.factors.values():
         variables = np.hstack([pose_ids[poses.rows(table.pose_ids)], table.landmark_ids])
         twin.add_table(replace(table, variables=variables))
+    twin.decisions, twin.joints = graph.decisions, graph.joints
     return twin
 
 

@@ -96,7 +96,7 @@ class Result:
     @cached_property
     def rejected(self) -> list[Rejection]:
         """The factors that a robust solve found false, or that were muted."""
-        if all(table.in_use.all() for table in self.graph.factors.values()):
+        if not any(table.left_out.any() for table in self.graph.factors.values()):
             return []
         from graphslam.robust.rejections import rejections  # as below
 

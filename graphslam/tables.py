@@ -27,6 +27,16 @@ class Trust(IntEnum):
     """Found false by a robust solve. Only another robust solve considers it again."""
 
 
+class Identity(IntEnum):
+    """How a sighting came by its landmark: the values of its `identities` column."""
+
+    GIVEN = 0
+    UNKNOWN = 1
+    """It has none yet, or is clutter. Its landmark id means nothing, and no solve uses it."""
+    MATCHED = 2
+    """Association chose it, and may choose again."""
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Columns of equal length. They are read-only, so graphs share them freely."""
@@ -117,10 +127,21 @@ class Factors(Table):
     losses: NDArray[np.uint8]
     loss_scales: Floats
     trust: NDArray[np.uint8]
+    identities: NDArray[np.uint8]
+    signatures: Floats
+    """A number that tells landmarks apart, such as a trunk's diameter, or NaN."""
+
+    @property
+    def left_out(self) -> Mask:
+        return (self.trust == Trust.MUTE) | (self.trust == Trust.REJECTED)
+
+    @property
+    def has_variables(self) -> Mask:
+        return self.identities != Identity.UNKNOWN
 
     @property
     def in_use(self) -> Mask:
-        return (self.trust != Trust.MUTE) & (self.trust != Trust.REJECTED)
+        return self.has_variables & ~self.left_out
 
     @property
     def pose_ids(self) -> Ids:
@@ -139,3 +160,17 @@ class Waypoints(Table):
     stamps: Floats
     offsets: Floats
     """pose_T_waypoint."""
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """What marginalising left of some factors: a Gaussian over the residuals r of others.
+
+    Its cost is (r − offset)ᵀ·information·(r − offset), in place of its members' own. They tie its
+    variables in a tree, and stand in for it wherever only pairs of variables can be tied.
+    """
+
+    members: Ids
+    """Their residuals stand in the order of the graph's tables."""
+    offset: Floats
+    information: Floats

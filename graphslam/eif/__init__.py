@@ -8,6 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from graphslam.eif.pruning import prune
+    from graphslam.eif.removal import marginalize
     from graphslam.eif.steps import (
         InformationForm,
         chi2,
@@ -18,11 +20,12 @@ if TYPE_CHECKING:
         solve,
     )
 
-__all__ = ["InformationForm", "chi2", "construct", "dead_reckon", "initialize", "reduce", "solve"]
+__all__ = ["InformationForm", "chi2", "construct", "dead_reckon", "initialize", "marginalize", "prune", "reduce", "solve"]
+_HOMES = {"marginalize": "removal", "prune": "pruning"}
 
 
 def __getattr__(name: str) -> Any:
     """Load the steps on first use: they need scipy.sparse, which a plain solve does not."""
     if name in __all__:
-        return getattr(import_module("graphslam.eif.steps"), name)
+        return getattr(import_module(f"graphslam.eif.{_HOMES.get(name, 'steps')}"), name)
     raise AttributeError(f"module 'graphslam.eif' has no attribute {name!r}")

@@ -8,7 +8,6 @@ import numpy as np
 from graphslam.arrays import Floats
 from graphslam.eif.gauge import Gauge
 from graphslam.eif.problem import Linearization
-from graphslam.eif.retraction import retract
 from graphslam.options import Options
 from graphslam.result import Termination
 from graphslam.sparse.cholesky import Cholesky
@@ -82,7 +81,7 @@ def _search(
 ) -> Linearization | None:
     """Return the longest share of the step that lowers the cost."""
     for share in shares:
-        trial = gauge.linearize(retract(current.state, share * step, gauge.problem.pose_count))
+        trial = gauge.linearize(gauge.problem.moved(current.state, share * step))
         if trial.cost < current.cost:
             return trial
     return None

@@ -63,6 +63,12 @@ class Gauge:
         found = undetermined(self.problem, self.held, state)
         return self if found is None else replace(self, slack=found[0], free=found[1])
 
+    def with_problem(self, problem: Problem) -> "Gauge":
+        """Return the gauge of a problem with the same pattern, which need not be analysed again."""
+        twin = replace(self, problem=problem)
+        vars(twin)["structure"] = self.structure
+        return twin
+
     @cached_property
     def structure(self) -> Structure:
         return analyse(self.problem.edges, self.last)

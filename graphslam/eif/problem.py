@@ -10,13 +10,14 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints, Mask
 from graphslam.compiled import frozen
 from graphslam.eif import assembly
+from graphslam.eif.retraction import retract
 from graphslam.factors.kinds import Kind
 from graphslam.factors.linearize import linearize
 from graphslam.graph import Graph
 from graphslam.sparse.adjacency import components
 from graphslam.sparse.blocks import size
 from graphslam.sparse.matrix import BlockMatrix
-from graphslam.tables import Factors, Table
+from graphslam.tables import Factors, Joint, Table
 
 # Factors are linearised this many at a time, so that their Jacobians never leave the cache.
 CHUNK = 4096
@@ -60,6 +61,53 @@ class Term(Table):
 
 
 @dataclass(frozen=True, eq=False)
+class JointTerm:
+    """A `Joint`. Its members stand among the other terms too, so their own cost is taken off."""
+
+    members: list[Term]
+    offset: Floats
+    information: Floats
+
+    @cached_property
+    def nodes(self) -> Ints:
+        return np.unique(np.concatenate([term.nodes.ravel() for term in self.members]))
+
+    @cached_property
+    def pairs(self) -> Ints:
+        """Each two places in `nodes`."""
+        return np.column_stack(np.triu_indices(len(self.nodes), 1))
+
+    def residuals(self, state: Floats) -> tuple[Floats, Floats]:
+        """Return the members' residuals end to end, and their Jacobian (row, node, coordinate)."""
+        errors, slopes = [], []
+        for term in self.members:
+            error, slope = term.linearize(state)
+            spread = np.zeros((*error.shape, len(self.nodes), slope.shape[-1]))
+            for end, nodes in enumerate(term.nodes.T):
+                spread[np.arange(len(term)), :, np.searchsorted(self.nodes, nodes)] = slope[:, end]
+            errors.append(error.ravel())
+            slopes.append(spread.reshape(error.size, len(self.nodes), -1))
+        return np.concatenate(errors), np.concatenate(slopes)
+
+    def linearize(self, state: Floats) -> tuple[float, Floats, Floats]:
+        """Return what to add to the cost, to Ω as (node, node, row, column), and to ξ."""
+        (errors, slopes), own = self.residuals(state), self._own
+        miss, flat = errors - self.offset, slopes.reshape(len(errors), -1)
+        omega = (flat.T @ (self.information - own) @ flat).reshape(slopes.shape[1:] * 2)
+        xi = flat.T @ (own @ errors - self.information @ miss)
+        cost = float(miss @ self.information @ miss - errors @ own @ errors)
+        return cost, omega.swapaxes(1, 2), xi.reshape(slopes.shape[1:])
+
+    @cached_property
+    def _own(self) -> Floats:
+        own, start = np.zeros_like(self.information), 0
+        for block in (block for term in self.members for block in term.information):
+            own[start : start + len(block), start : start + len(block)] = block
+            start += len(block)
+        return own
+
+
+@dataclass(frozen=True, eq=False)
 class Linearization:
     """The information form at `state`. The Gauss-Newton step δ solves Ω·δ = ξ."""
 
@@ -81,6 +129,7 @@ class Problem:
     guess: Floats
     fixed: Mask
     terms: list[Term]
+    joints: tuple[JointTerm, ...] = ()
 
     @classmethod
     def of(cls, graph: Graph) -> "Problem":
@@ -93,6 +142,7 @@ class Problem:
             np.concatenate([poses.values, padded]),
             np.concatenate([poses.fixed, landmarks.fixed]),
             [term for term in terms if len(term)],
+            tuple(_joint_term(graph, joint) for joint in joints_in_use(graph)),
         )
 
     @property
@@ -109,8 +159,9 @@ class Problem:
 
     @cached_property
     def edges(self) -> Ints:
-        """The nodes of every factor that has two, term after term."""
+        """The nodes of every factor that has two, term after term, and then of the joints."""
         pairs = [term.nodes for term in self.terms if not term.kind.is_prior]
+        pairs += [joint.nodes[joint.pairs] for joint in self.joints]
         return np.concatenate([np.empty((0, 2), np.int64), *pairs])
 
     @cached_property
@@ -123,6 +174,29 @@ class Problem:
         """For each node, the lowest node of its connected part."""
         return components(self.node_count, self.edges)
 
+    @cached_property
+    def _carriers(self) -> Ints:
+        """Each free landmark with a pose that saw it."""
+        sights = self.edges[len(self.pose_edges) :]
+        sights = sights[(sights[:, 0] < self.pose_count) & (sights[:, 1] >= self.pose_count)]
+        viewers = np.full(self.node_count, -1)
+        viewers[sights[:, 1]] = sights[:, 0]
+        landmarks = np.flatnonzero((viewers >= 0) & ~self.fixed)
+        return np.column_stack([viewers[landmarks], landmarks])
+
+    def moved(self, state: Floats, step: Floats) -> Floats:
+        """Take a step. Landmarks swing along with a pose, or a bend far back would tear them off."""
+        moved, d = retract(state, step, self.pose_count), self.dimension
+        if self.node_count > self.pose_count:
+            poses, landmarks = self._carriers.T
+            backwards = geometry.inverse(state[poses])
+            local = geometry.transform(backwards, state[landmarks, :d])
+            local += geometry.rotate(backwards, step[landmarks, :d]) - np.einsum(
+                "nij,nj->ni", geometry.point_motion(local), step[poses]
+            )
+            moved[landmarks, :d] = geometry.transform(moved[poses], local)
+        return moved
+
     def apply(self, state: Floats, graph: Graph) -> Graph:
         """Return the graph that this problem was made of, with `state` as its values."""
         return graph.with_values(
@@ -130,7 +204,10 @@ class Problem:
         )
 
     def restricted(self, keep: Mask) -> "Problem":
-        """Return the problem of the marked nodes, and of the factors that touch no others."""
+        """Return the problem of the marked nodes, and of the factors that touch no others.
+
+        Joints are left to their members.
+        """
         renumbered, terms = np.cumsum(keep) - 1, []
         for term in self.terms:
             inside = term.take(keep[term.nodes[:, 0]] & keep[term.nodes[:, -1]])
@@ -147,7 +224,8 @@ class Problem:
             for chunk in term.chunks:
                 loss, squares, _ = chunk.weigh(chunk.linearize(state)[0])
                 cost, chi2 = cost + loss, chi2 + float(squares.sum())
-        return cost, chi2
+        extra = sum(joint.linearize(state)[0] for joint in self.joints)
+        return cost + extra, chi2 + extra
 
     def linearize(self, state: Floats) -> Linearization:
         """Construct Ω and ξ, with nothing held."""
@@ -174,11 +252,31 @@ class Problem:
                 )
                 cost, chi2 = cost + loss, chi2 + float(squares.sum())
                 edge += 0 if term.kind.is_prior else len(errors)
+        for joint in self.joints:
+            extra, omega, pull = joint.linearize(state)
+            diagonal[joint.nodes] += np.einsum("nnij->nij", omega)
+            couplings[edge : edge + len(joint.pairs)] = omega[tuple(joint.pairs.T)]
+            xi[joint.nodes] += pull
+            cost, chi2, edge = cost + extra, chi2 + extra, edge + len(joint.pairs)
         return Linearization(state, cost, chi2, BlockMatrix(diagonal, self.edges, couplings), xi)
 
 
+def joints_in_use(graph: Graph) -> list[Joint]:
+    """A joint one of whose members is left out falls apart into the others."""
+    if not graph.joints:
+        return []
+    used = np.concatenate([table.ids[table.in_use] for table in graph.factors.values()])
+    return [joint for joint in graph.joints if np.isin(joint.members, used).all()]
+
+
+def _joint_term(graph: Graph, joint: Joint) -> JointTerm:
+    tables = (table.take(np.isin(table.ids, joint.members)) for table in graph.factors.values())
+    members = [_term(table, graph.poses.ids, graph.landmarks.ids) for table in tables if len(table)]
+    return JointTerm(members, joint.offset, joint.information)
+
+
 def _term(table: Factors, pose_ids: Ids, landmark_ids: Ids) -> Term:
-    if table.trust.any():
+    if table.trust.any() or table.identities.any():
         table = table.take(table.in_use)
     nodes = _rows(pose_ids, table.pose_ids)
     if table.kind.is_sighting:
@@ -194,6 +292,6 @@ def _term(table: Factors, pose_ids: Ids, landmark_ids: Ids) -> Term:
 
 
 def _rows(known: Ids, wanted: Ids) -> Ints:
-    if int(known[-1] - known[0]) == len(known) - 1:  # no gaps, as in most files
+    if len(known) and int(known[-1] - known[0]) == len(known) - 1:  # no gaps, as in most files
         return (wanted - known[0]).astype(np.int64)
     return np.searchsorted(known, wanted)

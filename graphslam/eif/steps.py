@@ -54,6 +54,12 @@ class InformationForm:
         return self.graph.landmarks.ids[rows[rows >= 0]]
 
     @property
+    def rows(self) -> Ints:
+        """For each row: its variable's place among `poses` and then `landmarks`, and its coordinate."""
+        nodes, coordinates = np.divmod(self._coordinates, self._problem.block_size)
+        return np.column_stack([np.searchsorted(self._nodes, nodes), coordinates])
+
+    @property
     def _nodes(self) -> Ints:
         return np.unique(self._coordinates // self._problem.block_size)
 
@@ -84,16 +90,20 @@ def construct(graph: Graph) -> InformationForm:
     problem = Problem.of(graph)
     gauge = Gauge.of(problem).examined(problem.guess)
     linear = gauge.linearize(problem.guess)
-    matrix, b = linear.omega, problem.block_size
-    own = np.repeat(np.arange(problem.node_count), 2).reshape(-1, 2)
-    ends = np.concatenate([own, matrix.edges, matrix.edges[:, ::-1]])
-    blocks = np.concatenate([matrix.diagonal, matrix.couplings, matrix.couplings.mT])
-    rows, columns = (b * ends.T[:, :, None, None] + np.indices((b, b))[:, None]).reshape(2, -1)
-    omega = sparse.csr_array((blocks.ravel(), (rows, columns)), shape=(linear.xi.size,) * 2)
+    omega = as_sparse(linear.omega)
     moving = np.flatnonzero(~gauge.held)
     return InformationForm(
         omega[moving][:, moving], linear.xi.ravel()[moving], graph, problem, moving
     )
+
+
+def as_sparse(matrix: BlockMatrix) -> sparse.csr_array:
+    count, b, _ = matrix.diagonal.shape
+    own = np.repeat(np.arange(count), 2).reshape(-1, 2)
+    ends = np.concatenate([own, matrix.edges, matrix.edges[:, ::-1]])
+    blocks = np.concatenate([matrix.diagonal, matrix.couplings, matrix.couplings.mT])
+    rows, columns = (b * ends.T[:, :, None, None] + np.indices((b, b))[:, None]).reshape(2, -1)
+    return sparse.csr_array((blocks.ravel(), (rows, columns)), shape=(count * b,) * 2)
 
 
 def reduce(

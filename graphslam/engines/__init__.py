@@ -1,6 +1,5 @@
 """The solvers, behind one function."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
@@ -9,6 +8,8 @@ from graphslam.errors import GraphError, InputError
 from graphslam.graph import Graph
 from graphslam.options import Options
 from graphslam.result import Result
+from graphslam.stopwatch import Stopwatch
+from graphslam.factors.kinds import Kind
 
 # Each module has `optimize(graph, options) -> Result`, and is imported only when chosen.
 ENGINES = {"eif": "graphslam.eif.engine", "gtsam": "graphslam.engines.gtsam_batch"}
@@ -19,6 +20,7 @@ def optimize(
     *,
     engine: str = "eif",
     robust: bool = False,
+    associate: bool = False,
     initialize: bool = Options.initialize,
     max_iterations: int = Options.max_iterations,
     tolerance: float = Options.tolerance,
@@ -30,8 +32,11 @@ def optimize(
         engine: "eif" or "gtsam".
         robust: Find false closures, sightings and position priors, and solve without them. They
             are listed in the result's `rejected`.
+        associate: Also merge landmarks that have different ids and are one. Sightings with no
+            landmark are matched in any case.
         initialize: Work out a start from the measurements. With False, start from the graph's
             own values, completed by dead reckoning: faster for a graph that is nearly solved.
+            Sightings then keep the matches that they have.
         max_iterations: Stop after this many steps.
         tolerance: Stop when a step would lower the cost by less than this share of it.
         progress: Called with the iteration and the cost. An exception from it ends the solve.
@@ -44,15 +49,27 @@ def optimize(
         raise GraphError("the graph has no factors, so there is nothing to solve; add measurements")
     options = Options(initialize, max_iterations, tolerance, progress)
     solve = import_module(ENGINES[engine]).optimize
-    if not robust:
-        return solve(graph, options)
+    unnamed = any(table.identities.any() for table in graph.factors.values())
+    associate &= any(kind.is_sighting for kind in graph.factors)
+    screened, watch = None, Stopwatch()
+    if associate or (unnamed and initialize):
+        from graphslam.association import search
 
-    from graphslam.robust.screening import screen
-
-    began = time.perf_counter()
-    marked, screened = screen(graph, options)
-    seconds = time.perf_counter() - began
-    result = solve(marked, replace(options, screened=screened))
-    phases = {"screen": seconds, **result.summary.phase_seconds}
+        # False closures would mislead the search, and it has its own answer to false sightings.
+        if robust and Kind.RELATIVE_POSE in graph.factors:
+            graph = _screened(graph, options)[0]
+        graph, screened = search.associate(graph, options, duplicates=associate)
+        watch.lap("associate")
+    if robust:
+        graph, screened = _screened(graph, options)
+        watch.lap("screen")
+    result = solve(graph, replace(options, screened=screened))
+    phases = watch.phases | result.summary.phase_seconds
     summary = replace(result.summary, seconds=sum(phases.values()), phase_seconds=phases)
     return replace(result, summary=summary)
+
+
+def _screened(graph: Graph, options: Options) -> tuple[Graph, Graph]:
+    from graphslam.robust.screening import screen
+
+    return screen(graph, options)

@@ -13,6 +13,7 @@ from graphslam.eif.descent import NEGLIGIBLE_COST, Descent
 from graphslam.eif.engine import run
 from graphslam.eif.gauge import Gauge
 from graphslam.engines import gtsam_model
+from graphslam.errors import GraphError
 from graphslam.graph import Graph
 from graphslam.options import Options
 from graphslam.result import Result, Termination
@@ -20,6 +21,8 @@ from graphslam.stopwatch import Stopwatch
 
 
 def optimize(graph: Graph, options: Options) -> Result:
+    if graph.joints:
+        raise GraphError("GTSAM has no factor for what marginalising left; use eif, or thin=True")
     return run("gtsam", _descend, graph, options)
 
 

@@ -11,7 +11,7 @@ from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
 from graphslam.factors.losses import SQUARED, Loss
 from graphslam.geometry import identity
-from graphslam.tables import Factors, Trust
+from graphslam.tables import Factors, Identity, Trust
 from graphslam.validation import as_column, as_ids, information_from_sigmas
 
 
@@ -25,6 +25,8 @@ class FactorOptions(TypedDict, total=False):
     mounting: ArrayLike
     """robot_T_sensor, for sightings and priors."""
     loss: Loss | None
+    signatures: ArrayLike
+    """For sightings: a number that tells landmarks apart, such as a trunk's diameter."""
     ids: ArrayLike
     """Ids for the factors. By default they count up in the order of adding."""
 
@@ -53,7 +55,7 @@ class FactorBuilder(ABC):
     def add_range_bearing(
         self,
         pose: ArrayLike,
-        landmark: ArrayLike,
+        landmark: ArrayLike | None,
         range_bearing: ArrayLike,
         **options: Unpack[FactorOptions],
     ) -> Ids:
@@ -83,7 +85,7 @@ class FactorBuilder(ABC):
     def add_point(
         self,
         pose: ArrayLike,
-        landmark: ArrayLike,
+        landmark: ArrayLike | None,
         point: ArrayLike,
         **options: Unpack[FactorOptions],
     ) -> Ids:
@@ -110,9 +112,14 @@ class FactorBuilder(ABC):
         measurement: ArrayLike,
         **options: Unpack[FactorOptions],
     ) -> Ids:
-        """Add factors of any kind. `other` is the second pose, the landmark, or None for priors."""
+        """Add factors of any kind. `other` is the second pose, the landmark, or None for priors.
+
+        A point or a range with a bearing may have None too: `optimize` then finds its landmark.
+        """
         _check_options(kind, options)
         ends = [as_ids(pose, "pose").reshape(-1)]
+        unknown = other is None and kind.is_sighting
+        other = 0 if unknown else other
         if other is not None:
             ends.append(as_ids(other, "pose" if kind.links_poses else "landmark").reshape(-1))
         try:
@@ -147,6 +154,8 @@ class FactorBuilder(ABC):
                 losses=np.array(loss.code if loss else SQUARED),
                 loss_scales=np.array(loss.scale if loss else 1.0),
                 trust=np.array(Trust.DEFAULT),
+                identities=np.array(Identity.UNKNOWN if unknown else Identity.GIVEN),
+                signatures=np.asarray(options.get("signatures", np.nan)),
             )
         )
         return ids

@@ -6,7 +6,7 @@ from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
 from graphslam.factors.losses import CAUCHY, SQUARED
 from graphslam.geometry import POSE_SIZE
-from graphslam.tables import Factors, Trust
+from graphslam.tables import Factors, Identity, Trust
 from graphslam.validation import as_column, as_ids, as_information, as_numbers, as_poses, refuse
 
 
@@ -41,6 +41,12 @@ def checked(factors: Factors, dimension: int) -> Factors:
     trust = as_column(factors.trust, (count,), "trust", np.int64)
     refuse((trust < 0) | (trust > len(Trust) - 1), "trust {} is unknown; use a Trust value", trust)
 
+    identities = as_column(factors.identities, (count,), "identity", np.int64)
+    signatures = as_numbers(factors.signatures, (count,), "signature", optional=True)
+    if identities.any():
+        reason = f"{kind} cannot have identity {{}}; a sighting with no landmark needs range and bearing"
+        refuse((identities < 0) | (identities > kind.places_landmark * max(Identity)), reason, identities)
+
     return Factors(
         kind=kind,
         ids=ids,
@@ -53,4 +59,6 @@ def checked(factors: Factors, dimension: int) -> Factors:
         losses=losses.astype(np.uint8),
         loss_scales=scales,
         trust=trust.astype(np.uint8),
+        identities=identities.astype(np.uint8),
+        signatures=signatures,
     )

@@ -33,6 +33,11 @@ class Kind(StrEnum):
         return not (self.links_poses or self.is_prior)
 
     @property
+    def places_landmark(self) -> bool:
+        """One such sighting says where its landmark is."""
+        return self in ("range_bearing", "point")
+
+    @property
     def measures_pose(self) -> bool:
         return self.links_poses or self is Kind.POSE_PRIOR
 

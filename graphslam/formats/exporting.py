@@ -13,6 +13,10 @@ from graphslam.tables import Factors
 
 def tables_in_use(graph: Graph, notes: list[str]) -> Iterator[Factors]:
     """Yield the factors that are in use, with range-bearing sightings as points."""
+    if graph.joints:
+        notes.append("only .slam holds the correlations that marginalising left, so they are lost")
+    if unknown := sum(int((~table.has_variables).sum()) for table in graph.factors.values()):
+        notes.append(f"{unknown} sightings have no landmark, which only .slam can hold: left out")
     for table in graph.factors.values():
         table = table.take(table.in_use)
         if table.losses.any():

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats, Ids, Ints
+from graphslam.arrays import Floats, Ids, Ints, Mask
 from graphslam.errors import FormatError, GraphError
 from graphslam.factors.losses import Cauchy
 from graphslam.formats.csv_table import CsvTable
 from graphslam.formats.robot_settings import RobotSettings, read_settings
-from graphslam.formats.text import blaming, parse_ids
-from graphslam.graph import Graph
+from graphslam.formats.text import blaming, parse_ids, parse_numbers
+from graphslam.graph import Graph, without_identities
 from graphslam.validation import as_numbers, refuse
 
 KEY_FRAME_PERIOD_S = 0.5  # besides one at each sighting
@@ -31,7 +31,7 @@ def _read(folder: Path) -> Graph:
     graph = Graph(2)
     settings = read_settings(folder / "robot.toml", graph.warnings)
     sightings = CsvTable(folder / "observations.csv", "time_s")
-    seen_at, polar, landmarks = _read_sightings(sightings)
+    seen_at, polar, landmarks, unknown, signatures = _read_sightings(sightings)
     stamps, times, track = _read_odometry(CsvTable(folder / "odometry.csv", "time_s"), seen_at)
 
     outside = (seen_at < stamps[0]) | (seen_at > stamps[-1])
@@ -57,34 +57,40 @@ def _read(folder: Path) -> Graph:
         information=np.linalg.inv(_step_covariances(times, track, keys, settings)),
     )
     with blaming(sightings.path, np.array(sightings.lines)[inside]):
-        graph.add_range_bearing(
+        added = graph.add_range_bearing(
             np.searchsorted(times[keys], seen_at[inside]),
             landmarks[inside],
             polar[inside],
             sigmas=settings.sighting_sigmas,
             mounting=settings.mounting,
             loss=Cauchy(),  # real sensors misread now and then
+            signatures=signatures[inside],
         )
+    graph = without_identities(graph, added[unknown[inside]])
     carriers = np.searchsorted(times[keys], stamps, side="right") - 1
     offsets = geometry.between(track[keys[carriers]], track[np.searchsorted(times, stamps)])
     graph.add_waypoints(carriers, stamps, offsets)
     return graph
 
 
-def _read_sightings(table: CsvTable) -> tuple[Floats, Floats, Ids]:
+def _read_sightings(table: CsvTable) -> tuple[Floats, Floats, Ids, Mask, Floats]:
+    """Return times, ranges and bearings, landmarks, which of those are unknown, and signatures."""
     numbers = table.numbers("time_s", "range_m", "bearing_rad")
     names = table.fields("landmark") if table.has("landmark") else [""] * len(numbers)
     with blaming(table.path, table.lines):
-        refuse(
-            np.array(names) == "",
-            "the sighting has no identity; give each an integer in the column `landmark`",
-        )
         refuse(
             np.abs(numbers[:, 2]) > 2 * np.pi + 0.1,
             "bearing {} is more than a full turn, so probably in degrees; convert it to radians",
             numbers[:, 2],
         )
-    return numbers[:, 0], numbers[:, 1:], parse_ids(names, table.path, table.lines)
+    ids, signatures = parse_ids([name or "0" for name in names], table.path, table.lines), np.full(len(names), np.nan)
+    if table.has("signature"):
+        stated = np.array(table.fields("signature"))
+        rows = np.flatnonzero(stated != "")
+        if len(rows):
+            lines = np.array(table.lines)[rows]
+            signatures[rows] = parse_numbers(stated[rows, None].tolist(), table.path, lines)[:, 0]
+    return numbers[:, 0], numbers[:, 1:], ids, np.array(names) == "", signatures
 
 
 def _read_odometry(table: CsvTable, extra_times: Floats) -> tuple[Floats, Floats, Floats]:

@@ -72,7 +72,7 @@ def _left_out(graph: Graph) -> Floats:
     """Return a line for each factor not in use: between its variables, or to its prior."""
     d, lines = graph.dimension, []
     for table in graph.factors.values():
-        table = table.take(~table.in_use)
+        table = table.take(table.left_out & table.has_variables)
         ends = table.measurements
         if not table.kind.is_prior:
             ends = (graph.poses if table.kind.links_poses else graph.landmarks).at(

@@ -5,24 +5,25 @@ import zipfile
 import zlib
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from graphslam import geometry
+from graphslam.decisions import Correspondence, Decision
 from graphslam.errors import FormatError, GraphError
 from graphslam.factors.kinds import Kind
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
 from graphslam.result import Result, Summary, Termination
-from graphslam.tables import Factors, Table
+from graphslam.tables import Factors, Joint, Table
 from graphslam.validation import refuse
 
 VERSION = 1
 MOST_BYTES = 2**33  # after unpacking
 _TYPES = {
-    **dict.fromkeys(["ids", "indices", "variables", "poses"], "<u8"),
-    **dict.fromkeys(["fixed", "losses", "trust"], "u1"),
+    **dict.fromkeys(["ids", "indices", "variables", "poses", "members"], "<u8"),
+    **dict.fromkeys(["fixed", "losses", "trust", "identities"], "u1"),
     "robots": "<i4",
 }
 _DAMAGE = (
@@ -61,6 +62,11 @@ def is_slam(path: Path) -> bool:
 
 
 def write(content: Result | Graph, path: Path, log: bytes | None = None) -> None:
+    with replacing(path) as temporary, temporary.open("wb") as target:
+        dump(content, target, log)
+
+
+def dump(content: Result | Graph, target: BinaryIO, log: bytes | None = None) -> None:
     graph = content.graph if isinstance(content, Result) else content
     manifest: dict[str, Any] = {
         "format": "graphslam",
@@ -68,6 +74,8 @@ def write(content: Result | Graph, path: Path, log: bytes | None = None) -> None
         "dimension": graph.dimension,
         "robots": graph.robots,
         "kinds": list(graph.factors),
+        "joints": len(graph.joints),
+        "decisions": [asdict(d) | {"factors": len(d.factors)} for d in graph.decisions],
     }
     tables: dict[str, Table] = {
         "poses": graph.poses,
@@ -80,14 +88,14 @@ def write(content: Result | Graph, path: Path, log: bytes | None = None) -> None
         for name, table in tables.items()
         for field, column in table.columns().items()
     }
+    columns["decisions/ids"] = np.concatenate([graph.poses.ids[:0], *(d.factors for d in graph.decisions)])
+    for place, joint in enumerate(graph.joints):
+        columns |= {f"joints/{place}/{field}": column for field, column in vars(joint).items()}
     if isinstance(content, Result):
         manifest |= {"summary": asdict(content.summary), "warnings": content.warnings}
         columns["poses/initial"] = content.initial.poses.values
         columns["landmarks/initial"] = content.initial.landmarks.values
-    with (
-        replacing(path) as temporary,
-        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
+    with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("manifest.json", json.dumps(manifest, indent=1))
         for name, column in columns.items():
             archive.writestr(name, column.astype(_type_of(name)).tobytes())
@@ -100,8 +108,14 @@ def read(path: Path, most_bytes: int = MOST_BYTES) -> Archive:
         source = path.open("rb")
     except OSError as error:
         raise FormatError(f"{path}: {error.strerror}; check the path") from None
+    with source:
+        return load(source, path, most_bytes)
+
+
+def load(source: BinaryIO, path: Path, most_bytes: int = MOST_BYTES) -> Archive:
+    """`path` names the source in errors."""
     try:
-        with source, zipfile.ZipFile(source) as archive:
+        with zipfile.ZipFile(source) as archive:
             if sum(member.file_size for member in archive.infolist()) > most_bytes:
                 raise FormatError(f"{path}: holds more than the limit of {most_bytes:,} bytes")
             manifest = json.loads(archive.read("manifest.json"))
@@ -161,14 +175,27 @@ def _graph(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Graph:
             "measurements": (kind.measurement_size(d),),
             "information": (rank, rank),
             "mountings": (0 if kind.links_poses else size,),
-            **dict.fromkeys(["losses", "loss_scales", "trust"], ()),
+            **dict.fromkeys(["losses", "loss_scales", "trust", "identities", "signatures"], ()),
         }
         columns = {
             field: _column(archive, f"factors/{kind}/{field}", len(ids), *shape)
             for field, shape in shapes.items()
         }
         graph.add_table(Factors(kind=kind, ids=ids, **columns))
+    graph.joints = tuple(_joint(archive, graph, place) for place in range(manifest["joints"]))
+    moved = _column(archive, "decisions/ids")
+    for stated in manifest["decisions"]:
+        factors, moved = np.split(moved, [stated["factors"]])
+        evidence = stated["evidence"] and Correspondence(**stated["evidence"])
+        graph.decisions += (Decision(**stated | {"factors": factors, "evidence": evidence}),)
     return graph
+
+
+def _joint(archive: zipfile.ZipFile, graph: Graph, place: int) -> Joint:
+    members = _column(archive, f"joints/{place}/members")
+    size = sum(np.isin(t.ids, members).sum() * t.information.shape[1] for t in graph.factors.values())
+    offset = _column(archive, f"joints/{place}/offset", size)
+    return Joint(members, offset, _column(archive, f"joints/{place}/information", size, size))
 
 
 def _result(archive: zipfile.ZipFile, manifest: dict[str, Any], graph: Graph) -> Result:

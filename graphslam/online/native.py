@@ -21,7 +21,7 @@ def with_native_sightings(problem: Problem) -> Problem:
     for term in problem.terms:
         mounted = term.kind is Kind.RANGE_BEARING and term.mountings.any()
         if problem.dimension == 2 and (term.kind is Kind.POINT or mounted):
-            recast = _from_the_origin(term)
+            recast = from_the_origin(term)
             far = recast.measurements[:, 0] > NEAREST_M
             terms += [recast] if far.all() else [recast.take(far), term.take(~far)]
         else:
@@ -29,7 +29,8 @@ def with_native_sightings(problem: Problem) -> Problem:
     return replace(problem, terms=[term for term in terms if len(term)])
 
 
-def _from_the_origin(term: Term) -> Term:
+def from_the_origin(term: Term) -> Term:
+    """Return planar sightings as ranges and bearings from the robot's own origin."""
     seen, slopes = term.measurements, geometry.rotation_matrix(term.mountings).mT
     if term.kind is Kind.RANGE_BEARING:
         nonzero = np.column_stack([seen[:, 0].clip(1e-6), seen[:, 1]])

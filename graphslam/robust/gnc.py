@@ -25,8 +25,7 @@ def graduate(gauge: Gauge, state: Floats, soft: Mask, final: Floats) -> Floats:
     widest = max((squares(gauge.problem, state) / final)[soft].max(), SHRINKING)
     stages = min(int(np.log(widest) / np.log(SHRINKING)), MOST_STAGES)
     for widening in np.geomspace(widest / SHRINKING, 1, stages + 1):
-        staged = replace(gauge, problem=softened(gauge.problem, soft, np.sqrt(widening * final)))
-        vars(staged)["structure"] = gauge.structure  # the pattern is the same
+        staged = gauge.with_problem(softened(gauge.problem, soft, np.sqrt(widening * final)))
         state = descend(staged, state, _STAGE).state
     return state
 

@@ -15,7 +15,7 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import frozen, kernel
 from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Term
+from graphslam.eif.problem import Problem, Term
 from graphslam.robust.case import Case
 from graphslam.sparse.blocks import at
 from graphslam.sparse.cholesky import Cholesky
@@ -114,6 +114,14 @@ class Sampler:
         spread += LEAST_VARIANCE * sum_by(labels, shifts.mT @ shifts)
         pull = pulls[:, :, :1]
         return (pull.mT @ np.linalg.pinv(spread, hermitian=True) @ pull)[:, 0, 0]
+
+
+def sample_errors(gauge: Gauge) -> tuple[Case, Floats]:
+    """Return samples of the error of the problem's guess, its solution, as (node, coordinate, sample)."""
+    problem = gauge.problem
+    count = sum(map(len, problem.terms))
+    case, used = Case(problem, np.zeros(count, np.uint64), np.zeros(count, bool)), np.ones(count, bool)
+    return case, Sampler(case).motions(gauge, used, problem.guess)
 
 
 def sum_by(labels: Ints, values: Floats) -> Floats:

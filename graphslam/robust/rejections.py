@@ -10,7 +10,7 @@ from graphslam.tables import Trust
 
 
 def rejections(solved: Graph) -> list[Rejection]:
-    left_out = solved.filter_factors(lambda table: ~table.in_use)
+    left_out = solved.filter_factors(lambda table: table.left_out & table.has_variables)
     tables, d = list(left_out.factors.values()), solved.dimension
     for table in tables:
         left_out.set_trust(table.ids, Trust.DEFAULT)

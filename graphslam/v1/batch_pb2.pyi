@@ -117,6 +117,30 @@ TRUST_REJECTED: Trust.ValueType  # 3
 """A robust solve found it false. Only a robust map considers it again."""
 Global___Trust: _TypeAlias = Trust  # noqa: Y015
 
+class _Identity:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _IdentityEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Identity.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    IDENTITY_UNSPECIFIED: _Identity.ValueType  # 0
+    """It is known."""
+    IDENTITY_UNKNOWN: _Identity.ValueType  # 1
+    """It has none, and its id is ignored."""
+    IDENTITY_MATCHED: _Identity.ValueType  # 2
+    """An earlier association chose it, and the next may choose again."""
+
+class Identity(_Identity, metaclass=_IdentityEnumTypeWrapper):
+    """How a sighting came by its landmark."""
+
+IDENTITY_UNSPECIFIED: Identity.ValueType  # 0
+"""It is known."""
+IDENTITY_UNKNOWN: Identity.ValueType  # 1
+"""It has none, and its id is ignored."""
+IDENTITY_MATCHED: Identity.ValueType  # 2
+"""An earlier association chose it, and the next may choose again."""
+Global___Identity: _TypeAlias = Identity  # noqa: Y015
+
 @_typing.final
 class Batch(_message.Message):
     """Measurements that are stored together or not at all."""
@@ -301,6 +325,8 @@ class Factors(_message.Message):
     LOSSES_FIELD_NUMBER: _builtins.int
     LOSS_SCALES_FIELD_NUMBER: _builtins.int
     TRUST_FIELD_NUMBER: _builtins.int
+    IDENTITIES_FIELD_NUMBER: _builtins.int
+    SIGNATURES_FIELD_NUMBER: _builtins.int
     kind: Global___Kind.ValueType
     """What they measure."""
     @_builtins.property
@@ -313,7 +339,9 @@ class Factors(_message.Message):
 
     @_builtins.property
     def landmarks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """The landmark's id, for sightings."""
+        """The landmark's id, for sightings. Points and ranges with bearings may leave this empty: the
+        server then finds their landmarks. Sightings from one pose are taken to be of different ones.
+        """
 
     @_builtins.property
     def measurements(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
@@ -341,6 +369,14 @@ class Factors(_message.Message):
     def trust(self) -> _containers.RepeatedScalarFieldContainer[Global___Trust.ValueType]:
         """Empty means that all are used."""
 
+    @_builtins.property
+    def identities(self) -> _containers.RepeatedScalarFieldContainer[Global___Identity.ValueType]:
+        """Which of `landmarks` count. Empty means all, if there are any."""
+
+    @_builtins.property
+    def signatures(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For sightings: a number that tells landmarks apart, in any unit. Empty or NaN means none."""
+
     def __init__(
         self,
         *,
@@ -354,10 +390,12 @@ class Factors(_message.Message):
         losses: _abc.Iterable[Global___Loss.ValueType] | None = ...,
         loss_scales: _abc.Iterable[_builtins.float] | None = ...,
         trust: _abc.Iterable[Global___Trust.ValueType] | None = ...,
+        identities: _abc.Iterable[Global___Identity.ValueType] | None = ...,
+        signatures: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["other_poses", b"other_poses", "poses", b"poses"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["information", b"information", "kind", b"kind", "landmarks", b"landmarks", "loss_scales", b"loss_scales", "losses", b"losses", "measurements", b"measurements", "mountings", b"mountings", "other_poses", b"other_poses", "poses", b"poses", "trust", b"trust"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["identities", b"identities", "information", b"information", "kind", b"kind", "landmarks", b"landmarks", "loss_scales", b"loss_scales", "losses", b"losses", "measurements", b"measurements", "mountings", b"mountings", "other_poses", b"other_poses", "poses", b"poses", "signatures", b"signatures", "trust", b"trust"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

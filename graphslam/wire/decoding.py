@@ -12,7 +12,7 @@ from graphslam import geometry
 from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
-from graphslam.tables import Factors, Trust
+from graphslam.tables import Factors, Identity, Trust
 from graphslam.v1 import batch_pb2 as pb
 from graphslam.validation import symmetric
 from graphslam.wire import check_robot
@@ -130,12 +130,13 @@ class Decoder:
             where, count = f"factors[{place}]", len(first)
             kind = _checked_kind(where, factors, count)
             rank, table = kind.residual_size(d), tables[kind]
+            unknown = kind.is_sighting and not factors.landmarks
             table.begin(
                 where,
                 factors,
                 ids=range(self.factor_count, self.factor_count + count),
                 first=list(map(id_of, first)),
-                second=[*map(id_of, second), *factors.landmarks[:]],
+                second=[*map(id_of, second), *([0] * count if unknown else factors.landmarks[:])],
             )
             table.take(
                 measurements=(kind.measurement_size(d), None),
@@ -144,6 +145,8 @@ class Decoder:
                 losses=(1, (0,)),
                 loss_scales=(1, None if factors.losses else (1,)),
                 trust=(1, (0,)),
+                identities=(1, (Identity.UNKNOWN if unknown else Identity.GIVEN,)),
+                signatures=(1, _NAN),
             )
             self.factor_count += count
         return named
@@ -236,7 +239,7 @@ def _checked_kind(where: str, factors: pb.Factors, count: int) -> Kind:
         ("other_poses", len(factors.other_poses.indices), count * kind.links_poses),
         ("landmarks", len(factors.landmarks), count * kind.is_sighting),
     ):
-        if given != wanted:
+        if given != wanted and (given or not kind.places_landmark):
             raise GraphError(f"{where}: {field} has {given} ids; {count} {kind} need {wanted}")
     if kind.links_poses and factors.mountings:
         raise GraphError(f"{where}: {kind} takes no mountings; give the motion of the robot itself")
@@ -255,4 +258,6 @@ def _factors(kind: Kind, d: int, table: _Columns) -> Factors:
         losses=table["losses"],
         loss_scales=table["loss_scales"],
         trust=table["trust"],
+        identities=table["identities"],
+        signatures=table["signatures"],
     )

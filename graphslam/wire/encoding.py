@@ -105,6 +105,8 @@ def _factors(table: Factors, keys: Callable[[Ids], pb.PoseKeys]) -> pb.Factors:
         losses=losses,
         loss_scales=flat(table.loss_scales) if losses else (),
         trust=_unless_zero(table.trust),
+        identities=_unless_zero(table.identities),
+        signatures=flat(table.signatures, np.isnan(table.signatures)),
     )
     if not kind.links_poses:
         origin = geometry.identity(geometry.dimension_of(table.mountings))

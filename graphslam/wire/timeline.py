@@ -29,7 +29,9 @@ class Timeline:
         first_seen = np.full(len(graph.landmarks), max(len(poses) - 1, 0))
         for table, times in zip(tables, factor_times, strict=True):
             if table.kind.is_sighting:
-                np.minimum.at(first_seen, graph.landmarks.rows(table.variables[:, 1]), times)
+                known = table.has_variables
+                rows = graph.landmarks.rows(table.variables[known, 1])
+                np.minimum.at(first_seen, rows, times[known])
         groups = [
             np.arange(len(poses)),
             first_seen,

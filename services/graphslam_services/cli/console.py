@@ -49,10 +49,12 @@ def report(fields: Mapping[str, Any], text: str, as_json: bool) -> None:
 
 
 def counts(graph: "Graph") -> dict[str, int]:
+    unmatched = sum(int((~table.has_variables).sum()) for table in graph.factors.values())
     return {
         "poses": len(graph.poses),
         "landmarks": len(graph.landmarks),
         "factors": graph.factor_count,
+        **({"unmatched": unmatched} if unmatched else {}),
     }
 
 

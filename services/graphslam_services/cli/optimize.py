@@ -20,6 +20,9 @@ def optimize(
     outputs: Outputs,
     engine: Annotated[str, typer.Option(help="eif or gtsam.")] = "eif",
     robust: RobustFlag = False,
+    associate: Annotated[
+        bool, typer.Option("--associate", help="Also merge duplicates among labelled landmarks.")
+    ] = False,
     keep: Annotated[
         list[int] | None, typer.Option(help="A factor to force in; may repeat.")
     ] = None,
@@ -44,6 +47,7 @@ def optimize(
         result = graphslam.optimize(
             graph,
             robust=robust,
+            associate=associate,
             engine=engine,
             progress=lambda step, cost: show(step, f"step {step}, cost {cost:,.6g}"),
         )

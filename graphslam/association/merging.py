@@ -1,0 +1,188 @@
+"""The correspondence search: merge the landmarks that are surely one, solve, and look again."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
+
+from graphslam.arrays import Floats, Ints, Mask
+from graphslam.association.pairs import Cloud, cross_check, grow_hypotheses, test_pairs
+from graphslam.association.scene import NONE, Scene
+from graphslam.association.survey import company, shared_scans, signature_evidence, survey
+from graphslam.options import Options
+from graphslam.robust.gates import QUANTILES
+
+
+
+class _Stage(NamedTuple):
+    doubt: float
+    """Multiplies standard deviations: real errors are correlated, and add up faster than stated."""
+    alone: float
+    """The log-likelihood ratio that suffices for one pair."""
+    vagueness: float
+    """The log of how many landmarks may lie by chance where a constellation's first pair looks."""
+
+
+# Each is tried only when those before it find nothing. A lone pair comes last where it is not sure,
+# as one false match across an open loop would lock the true ones out.
+STAGES = (
+    _Stage(2.5, 2.0, 1.0),
+    _Stage(2.5, np.inf, 2.5),
+    _Stage(2.5, np.inf, np.inf),
+    _Stage(6.0, np.inf, np.inf),
+    _Stage(1.2, 2.0, np.inf),
+    _Stage(1.2, 0.5, -np.inf),
+)
+TOGETHER, SUPPORTED = 12.0, 1.0  # the ratios of a constellation, and of each pair given the others
+NEARLY_BEST = 0.7  # of the best constellation's ratio: others wait for the next round
+MARGIN = 3.0  # over a rival match
+SEEN_TOGETHER = 0.05  # the share of scans in which a detector may split one landmark in two
+MOST_PAIRS = 1_000_000  # the nearest are tested
+MOST_PARTNERS, MOST_SEEDS = 40, 30_000
+MOST_ROUNDS = 120
+
+
+class Merge(NamedTuple):
+    sightings: Ints
+    source: int
+    target: int
+    chi2: float
+    ratio: float
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """Each pair stands twice, once from each side. They are sorted by that side, best first."""
+
+    pairs: Ints
+    chi2: Floats
+    ratios: Floats
+    bonuses: Floats
+
+
+class Search:
+    """`apart` holds pairs of named labels that must not merge; None forbids it for all of them."""
+
+    def __init__(self, apart: set[frozenset[int]] | None, options: Options) -> None:
+        self.merges: list[Merge] = []
+        self._apart, self._progress, self._rounds = apart, options.progress, 0
+
+    def run(self, scene: Scene, least_count: int) -> Scene:
+        """Landmarks seen fewer times than `least_count` take no part, unless they are named."""
+        far = True
+        for _ in range(MOST_ROUNDS):
+            scene, gauge = scene.solved(far=far)
+            cloud, scene = survey(scene, gauge)
+            self._rounds += 1
+            if self._progress:
+                self._progress(self._rounds, gauge.problem.evaluate(gauge.problem.guess)[0])
+            eligible = (scene.counts >= least_count) | (scene.landmarks < len(scene.sightings.named))
+            before, shared = len(self.merges), shared_scans(scene)
+            views: dict[float, tuple[Cloud, _Candidates]] = {}
+            for stage in STAGES:
+                if stage.doubt not in views:
+                    doubted = cloud.doubted(stage.doubt)
+                    views[stage.doubt] = doubted, self._candidates(scene, doubted, eligible, shared)
+                doubted, found = views[stage.doubt]
+                chosen, far = _unrivalled(found, shared, stage.alone), False
+                if len(chosen) < 0.05 * eligible.sum():
+                    joint = _constellations(scene, doubted, found, eligible, stage.vagueness)
+                    chosen, far = np.append(joint, chosen), len(joint) > 0
+                merged = self._merged(scene, found, chosen)
+                if len(self.merges) > before:
+                    break
+            else:
+                break
+            scene = merged
+        return scene
+
+    def _candidates(self, scene: Scene, cloud: Cloud, eligible: Mask, shared: csr_array) -> _Candidates:
+        rows, d = np.flatnonzero(eligible), cloud.positions.shape[1]
+        points = cloud.positions[rows]
+        share = min(1, 2 * MOST_PAIRS / max(len(rows), 1) ** 2)
+        some = points[:: len(rows) // 500 + 1]
+        reach = np.quantile(pdist(some), share) if share < 1 else np.inf
+        pairs = rows[KDTree(points).query_pairs(reach, output_type="ndarray")]
+        named = (scene.landmarks[pairs] < len(scene.sightings.named)).all(axis=1)
+        pairs = pairs[~named] if self._apart is None else pairs
+        chi2, ratios = test_pairs(cloud, pairs)
+        likely = np.flatnonzero(chi2 < QUANTILES[d][2])
+        if len(likely):
+            least = scene.counts[pairs[likely]].min(axis=1)
+            likely = likely[shared[*pairs[likely].T] <= SEEN_TOGETHER * least]
+        pairs, bonuses = np.vstack([pairs[likely], pairs[likely, ::-1]]), signature_evidence(scene, pairs[likely])
+        chi2, ratios, bonuses = (np.tile(c, 2) for c in (chi2[likely], ratios[likely] + bonuses, bonuses))
+        order = np.lexsort((-ratios, pairs[:, 0]))
+        order = order[_ranks(pairs[order, 0]) < MOST_PARTNERS]
+        return _Candidates(pairs[order], chi2[order], ratios[order], bonuses[order])
+
+    def _merged(self, scene: Scene, found: _Candidates, chosen: Ints) -> Scene:
+        """Merge in the given order, skipping what earlier merges have made impossible."""
+        sightings, labels = scene.sightings, scene.labels.copy()
+        used = np.flatnonzero(labels != NONE)
+        groups = np.split(used[np.argsort(labels[used], kind="stable")], np.cumsum(scene.counts)[:-1])
+        members = dict(zip(scene.landmarks.tolist(), groups, strict=True))
+        fixed = sightings.base.fixed[sightings.base.pose_count :]
+        for entry in chosen.tolist():
+            target, source = sorted(int(labels[groups[row][0]]) for row in found.pairs[entry])
+            if target == source:
+                continue
+            ours, theirs = members[target], members[source]
+            if source < len(sightings.named):
+                names = [set(sightings.given[side].tolist()) for side in (ours, theirs)]
+                if self._apart is None or any(p & names[0] and p & names[1] for p in self._apart):
+                    continue
+                if fixed[source] and fixed[target]:
+                    continue
+                if fixed[source]:
+                    target, source, ours, theirs = source, target, theirs, ours
+            together = len(set(sightings.poses[ours].tolist()).intersection(sightings.poses[theirs].tolist()))
+            if together <= SEEN_TOGETHER * min(len(ours), len(theirs)):
+                labels[theirs], members[target] = target, np.append(ours, members.pop(source))
+                self.merges.append(Merge(theirs, source, target, found.chi2[entry], found.ratios[entry]))
+        return replace(scene, labels=labels)
+
+
+def _ranks(owners: Ints) -> Ints:
+    return np.arange(len(owners)) - np.searchsorted(owners, owners)
+
+
+def _unrivalled(found: _Candidates, shared: csr_array, bar: float) -> Ints:
+    """Return the pairs over the bar, best first, for which no landmark that is surely another comes close."""
+    (own, other), ratios = found.pairs.T, found.ratios
+    over = np.flatnonzero(ratios > bar)
+    firsts, ends = (np.searchsorted(own, own[over], side) for side in ("left", "right"))
+    rivalled = np.zeros(len(over), bool)
+    for rank in range(min((ends - firsts).max(initial=0), 12)):
+        rivals = np.minimum(firsts + rank, ends - 1)
+        close = (rivals != over) & (ratios[rivals] > ratios[over] - MARGIN)
+        if close.any():
+            rivalled[close] |= shared[other[over[close]], other[rivals[close]]] > 0
+    keys = np.sort(found.pairs[over], axis=1) @ [1 << 32, 1]
+    over = over[~np.isin(keys, keys[rivalled])]
+    return over[np.argsort(-ratios[over], kind="stable")]
+
+
+def _constellations(scene: Scene, cloud: Cloud, found: _Candidates, eligible: Mask, vagueness: float) -> Ints:
+    """Return the pairs of the best hypotheses, unless one that moves otherwise is about as good."""
+    sharpness = found.ratios + found.chi2 / 2
+    seeds = np.argsort(-sharpness + found.chi2 / 4)
+    seeds, chosen = np.sort(seeds[sharpness[seeds] > -vagueness][:MOST_SEEDS]), [seeds[:0]]
+    if not len(seeds):
+        return seeds
+    gate = QUANTILES[cloud.positions.shape[1]][1]
+    matches, scores = grow_hypotheses(cloud, found.pairs, found.bonuses, seeds, company(scene, eligible), gate)
+    own, other = found.pairs[seeds].T
+    shifts = cloud.positions[own] - cloud.positions[other]
+    passing = np.flatnonzero(scores > max(TOGETHER, NEARLY_BEST * scores.max()))
+    for h in passing[np.argsort(-scores[passing])][:300].tolist():
+        same = slice(*np.searchsorted(own, [own[h], own[h] + 1]))
+        elsewhere = np.square(shifts[same] - shifts[h]).sum(axis=1) > 100 * cloud.floors[own[h]]
+        if scores[h] > 2 * TOGETHER or not (elsewhere & (scores[same] > scores[h] - MARGIN)).any():
+            entries = matches[h][matches[h] >= 0]
+            entries = entries[cross_check(cloud, found.pairs[entries]) > SUPPORTED]
+            chosen += [entries] if len(entries) >= 3 else []
+    return np.concatenate(chosen)

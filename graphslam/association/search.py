@@ -1,0 +1,121 @@
+"""From a graph with sightings that lack a landmark to one in which they have theirs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from graphslam.arrays import Ids, Ints
+from graphslam.association.pair_test import p_value
+from graphslam.association.hindsight import existing, least_count, reassigned
+from graphslam.association.merging import Merge, Search
+from graphslam.association.scene import NONE, Scene, Sightings
+from graphslam.association.tracks import follow
+from graphslam.decisions import FIRST_SEARCH_ID, Correspondence, Decision
+from graphslam.eif.gauge import Gauge
+from graphslam.eif.initialization import first_estimate
+from graphslam.eif.problem import Problem
+from graphslam.eif.reckoning import complete
+from graphslam.graph import Graph, with_tables, without_identities
+from graphslam.options import Options
+from graphslam.tables import Identity, Landmarks
+
+FIRST_LANDMARK_ID = 10**9  # plus the id of its first sighting, for a landmark that was found here
+PASSES = 3
+
+
+def associate(graph: Graph, options: Options, *, duplicates: bool) -> tuple[Graph, Graph]:
+    """Return the graph with its sightings matched, and that again with nearly solved values.
+
+    With `duplicates`, landmarks that have ids may be merged too.
+    """
+    matched = [t.ids[t.identities == Identity.MATCHED] for t in graph.factors.values()]
+    graph = without_identities(graph, np.concatenate(matched))
+    graph.decisions = tuple(d for d in graph.decisions if _outlasts(d))
+    problem = Problem.of(graph)
+    start = problem.apply(first_estimate(Gauge.of(problem), complete(problem)), graph)
+    sightings = Sightings.of(start)
+    own = len(sightings.named) + np.arange(len(sightings.free))
+    scene = Scene(sightings, np.where(sightings.free, own, sightings.given), start.poses.values.copy(), {})
+    if not len(scene.labels):
+        return graph, start
+
+    search = Search(_apart(graph) if duplicates else None, options)
+    scene = follow(scene) if sightings.free.any() else scene
+    for turn in range(PASSES + 1):
+        if turn < PASSES:
+            scene = search.run(scene, min(least_count(scene), 2 if turn else 3))
+        scene, gauge = scene.solved()
+        positions = gauge.problem.guess[len(scene.poses) :, : graph.dimension]
+        real = existing(scene, positions)
+        if turn < PASSES:
+            scene = reassigned(scene, positions, real)
+    labels = np.where(real[scene.rows], scene.labels, NONE)
+    return _written(graph, replace(scene, labels=labels), search.merges)
+
+
+def _outlasts(decision: Decision) -> bool:
+    """The search's decisions on sightings without identities are made anew each time."""
+    return not decision.by_search or decision.undone or decision.source < FIRST_LANDMARK_ID
+
+
+def _apart(graph: Graph) -> set[frozenset[int]]:
+    """The pairs of landmarks that the user has separated."""
+    ids = graph.landmarks.ids
+    pairs = (np.array([d.source, d.target], np.uint64) for d in graph.decisions if d.undone == (d.kind == "merge"))
+    return {frozenset(np.searchsorted(ids, pair).tolist()) for pair in pairs if np.isin(pair, ids).all()}
+
+
+def _written(graph: Graph, scene: Scene, merges: list[Merge]) -> tuple[Graph, Graph]:
+    sightings, named, d = scene.sightings, scene.sightings.named, graph.dimension
+    names = _names(scene)
+    landmark_of, tables = np.append(names, np.uint64(0))[scene.rows], []
+    identities = np.select([scene.rows == NONE, sightings.free], [Identity.UNKNOWN, Identity.MATCHED])
+    order = np.argsort(sightings.factors)
+    merged_away = np.setdiff1d(sightings.given, [NONE, *scene.landmarks.tolist()])
+    for table in graph.factors.values():
+        if table.kind.is_sighting:
+            variables, own, rows = table.variables.copy(), table.identities.copy(), ~table.left_out
+            places = order[np.searchsorted(sightings.factors, table.ids[rows], sorter=order)]
+            variables[rows, 1], own[rows] = landmark_of[places], identities[places]
+            for merge in (m for m in merges if m.source in merged_away):  # those left out follow
+                variables[~rows & (variables[:, 1] == named[merge.source]), 1] = named[merge.target]
+            tables.append(replace(table, variables=variables, identities=own))
+
+    found = scene.landmarks >= len(named)
+    blank = Landmarks(names[found], np.full((found.sum(), d), np.nan), np.zeros(found.sum(), bool))
+    landmarks = Landmarks.concatenate([graph.landmarks.take(~np.isin(np.arange(len(named)), merged_away)), blank])
+    marked = with_tables(graph, landmarks.take(np.argsort(landmarks.ids)), *tables)
+    marked.decisions += tuple(_decisions(scene, merges, landmark_of))
+
+    values = marked.landmarks.values.copy()
+    if len(names):
+        values[marked.landmarks.rows(names)] = scene.problem().guess[len(scene.poses) :, :d]
+    return marked, marked.with_values(scene.poses, values)
+
+
+def _names(scene: Scene) -> Ids:
+    sightings, used = scene.sightings, scene.rows != NONE
+    firsts = np.full(len(scene.landmarks), 2**63, np.uint64)
+    np.minimum.at(firsts, scene.rows[used], sightings.factors[used])
+    names, given = firsts + np.uint64(FIRST_LANDMARK_ID), scene.landmarks < len(sightings.named)
+    while (clash := ~given & np.isin(names, sightings.named)).any():
+        names[clash] += np.uint64(FIRST_LANDMARK_ID)
+    names[given] = sightings.named[scene.landmarks[given]]
+    return names
+
+
+def _decisions(scene: Scene, merges: list[Merge], landmark_of: Ids) -> list[Decision]:
+    """Each merge, with those of its sightings that hindsight left together."""
+    sightings, decisions = scene.sightings, {}
+    for merge in merges:
+        rows: Ints = merge.sightings[scene.rows[merge.sightings] != NONE]
+        if len(rows):
+            target = int(np.sort(landmark_of[rows])[len(rows) // 2])
+            factors = np.sort(sightings.factors[rows[landmark_of[rows] == target]])
+            named = merge.source < len(sightings.named)
+            source = int(sightings.named[merge.source]) if named else FIRST_LANDMARK_ID + int(factors[0])
+            chi2, key = float(merge.chi2), FIRST_SEARCH_ID + int(factors[0]) % FIRST_SEARCH_ID
+            evidence = Correspondence(chi2, p_value(chi2, scene.sightings.base.dimension), float(merge.ratio))
+            if source != target:
+                decisions[key] = Decision(key, "merge", source, target, factors, evidence, True)
+    return list(decisions.values())
