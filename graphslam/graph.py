@@ -15,10 +15,21 @@ from graphslam.errors import GraphError
 from graphslam.factors.builder import FactorBuilder
 from graphslam.factors.checks import checked
 from graphslam.factors.kinds import Kind
-from graphslam.tables import Factors, Identity, Joint, Landmarks, Poses, Table, Trust, Variables, Waypoints
+from graphslam.tables import (
+    Factors,
+    Identity,
+    Joint,
+    Landmarks,
+    Poses,
+    Table,
+    Trust,
+    Variables,
+    Waypoints,
+)
 from graphslam.validation import as_column, as_ids, as_numbers, as_poses, refuse
 
 T = TypeVar("T", bound=Variables)
+MADE_IDS = 2**62  # and up: factors that marginalising makes, which our own count passes over
 
 
 class Graph(FactorBuilder):
@@ -211,12 +222,16 @@ class Graph(FactorBuilder):
 
     def _claim(self, ids: Ids) -> None:
         """Reserve factor ids, all or none."""
-        if int(ids[0]) < self._next_factor_id or not (ids[1:] > ids[:-1]).all():
+        if (
+            not self._next_factor_id <= int(ids[0]) <= int(ids[-1]) < MADE_IDS
+            or not (ids[1:] > ids[:-1]).all()
+        ):
             repeated = np.ones(len(ids), bool)
             repeated[np.unique(ids, return_index=True)[1]] = False
             reason = "factor id {} is already in use; give each factor its own"
             refuse(repeated | self._has_factors(ids), reason, ids)
-        self._next_factor_id = max(self._next_factor_id, int(ids.max()) + 1)
+        own = ids[ids >> np.uint64(61) != MADE_IDS >> 61] if ids[-1] >= MADE_IDS else ids
+        self._next_factor_id = max(self._next_factor_id, int(own.max(initial=0)) + 1)
 
     def _has_factors(self, ids: Ids) -> Mask:
         tables = [*self._factors.values(), *self._pending]

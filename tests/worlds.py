@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from graphslam import Graph, Kind, geometry
+from graphslam import Graph, Kind, geometry, read
 from graphslam.eif.retraction import retract
+from graphslam_frontends.simulation import Scenario, simulate, write_log
 
 
 def random_poses(rng, dimension, count, spread=1.0):
@@ -96,3 +97,22 @@ def overruled(rng):
         places, places + 100, offsets + rng.normal(0, 0.005, (5, 3)), sigmas=0.01
     )
     return graph, false, true.tolist()
+
+
+def simulated(folder, *, labelled=False, **scenario):
+    """Return the graph of a simulated log, the true landmarks, and the drive with its truth."""
+    points, (drive,) = simulate(Scenario(**scenario))
+    write_log(drive, points, folder, labelled=labelled)
+    return read(folder), points, drive
+
+
+def pair_scores(table, truth):
+    """Return the precision and recall of the pairs of sightings that were given one landmark."""
+
+    def pairs(*labels):
+        counts = np.unique(np.column_stack(labels), axis=0, return_counts=True)[1]
+        return (counts * (counts - 1) // 2).sum()
+
+    found, ours = table.has_variables, np.unique(table.variables[:, 1], return_inverse=True)[1]
+    right = pairs(ours[found], truth[found])
+    return right / pairs(ours[found]), right / pairs(truth)

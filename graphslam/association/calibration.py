@@ -1,7 +1,7 @@
 """Steady errors of planar odometry, estimated along with the map.
 
-Noise adds up with the square root of the distance, but a steady error adds up with the distance. Left
-out of the model, it puts every long loop far beyond its gate.
+Noise adds up with the square root of the distance, but a steady error adds up with the distance.
+Left out of the model, it puts every long loop far beyond its gate.
 """
 
 from dataclasses import replace
@@ -55,7 +55,9 @@ def refine(gauge: Gauge, errors: Floats) -> tuple[Floats, Floats, Floats] | None
     pulls[gauge.held] = 0
     linear = gauge.linearize(state)
     follow = -Cholesky(gauge.structure, 3).factorize(linear.omega).solve_many(pulls)
-    information = np.einsum("nip,niq->pq", effects, weighted) + np.einsum("nip,niq->pq", pulls, follow)
+    information = np.einsum("nip,niq->pq", effects, weighted) + np.einsum(
+        "nip,niq->pq", pulls, follow
+    )
     values, axes = np.linalg.eigh(information * np.outer(PRIOR_SIGMAS, PRIOR_SIGMAS))
     root = PRIOR_SIGMAS[:, None] * axes / np.sqrt(1 + values.clip(0))
     slope = np.einsum("nip,ni->p", weighted, residuals) - np.einsum("nip,ni->p", follow, linear.xi)

@@ -19,7 +19,9 @@ from graphslam.validation import as_ids, refuse
 def merge(graph: Graph, target: int, source: int, evidence: Correspondence | None = None) -> Graph:
     """Give all sightings of `source` to `target`. The decision is the last of `decisions`."""
     if graph.landmarks.fixed[graph.landmarks.rows([target, source])[1]] or target == source:
-        raise GraphError(f"landmark {source} is fixed, or is the target; name another to merge away")
+        raise GraphError(
+            f"landmark {source} is fixed, or is the target; name another to merge away"
+        )
     moved = sightings_of(graph, source)
     return enact(graph, Decision(_next_id(graph), "merge", source, target, moved, evidence))
 
@@ -27,9 +29,15 @@ def merge(graph: Graph, target: int, source: int, evidence: Correspondence | Non
 def split(graph: Graph, landmark: int, factor_ids: ArrayLike, new: int | None = None) -> Graph:
     """Give some sightings of a landmark to a new one, by default with the next free id."""
     moved, own = np.unique(as_ids(factor_ids, "factor")), sightings_of(graph, landmark)
-    refuse(~np.isin(moved, own), f"factor {{}} is no sighting of landmark {landmark}; check the id", moved)
+    refuse(
+        ~np.isin(moved, own),
+        f"factor {{}} is no sighting of landmark {landmark}; check the id",
+        moved,
+    )
     if not 0 < len(moved) < len(own):
-        raise GraphError(f"name some of the {len(own)} sightings of landmark {landmark}, but not all")
+        raise GraphError(
+            f"name some of the {len(own)} sightings of landmark {landmark}, but not all"
+        )
     new = _free_id(graph, int(graph.landmarks.ids[-1]) + 1) if new is None else new
     if new in graph.landmarks.ids.tolist():
         raise GraphError(f"landmark {new} exists; choose a free id")

@@ -37,7 +37,7 @@ def reassigned(scene: Scene, positions: Floats, real: Mask) -> Scene:
     spots, names = positions[real], scene.landmarks[real]
 
     far = match(points, world, np.arange(len(free)), spots, set()) == NONE
-    spots = np.vstack([spots, _crowds(points[far], world[far], poses[far])])
+    spots = np.vstack([spots, crowds(points[far], world[far], poses[far])])
     fresh = max(labels.max(), len(sightings.named)) + 1
     names = np.append(names, fresh + np.arange(len(spots) - len(names)))
     found = match(points, world, poses, spots, taken)
@@ -55,7 +55,7 @@ def reassigned(scene: Scene, positions: Floats, real: Mask) -> Scene:
     return replace(scene, labels=labels)
 
 
-def _crowds(points: Floats, covariances: Floats, scans: Ints) -> Floats:
+def crowds(points: Floats, covariances: Floats, scans: Ints) -> Floats:
     """Return the centres of the places at which several scans saw something."""
     centres, radii = [points[:0]], np.sqrt(np.einsum("nii->n", covariances))
     groups, open_ = KDTree(points).query_ball_point(points, radii), np.ones(len(points), bool)
@@ -79,7 +79,9 @@ def match(
     rows, columns = np.nonzero(chi2 < QUANTILES[points.shape[1]][2])
     order, found = np.argsort(chi2[rows, columns]), [NONE] * len(points)
     rows, columns = rows[order], columns[order]
-    for row, scan, landmark in zip(rows.tolist(), scans[rows].tolist(), near[rows, columns].tolist(), strict=True):
+    for row, scan, landmark in zip(
+        rows.tolist(), scans[rows].tolist(), near[rows, columns].tolist(), strict=True
+    ):
         if found[row] == NONE and (scan, landmark) not in taken:
             found[row] = landmark
             taken.add((scan, landmark))
@@ -102,9 +104,13 @@ def existing(scene: Scene, positions: Floats) -> Mask:
         local = geometry.transform(geometry.inverse(scans)[near["i"]], positions[rows[near["j"]]])
         bearings = np.arctan2(local[:, 1], local[:, 0])
         hits = scene.counts[rows]
-        chances = np.bincount(near["j"][(right <= bearings) & (bearings <= left)], minlength=len(rows))
+        chances = np.bincount(
+            near["j"][(right <= bearings) & (bearings <= left)], minlength=len(rows)
+        )
         chances = np.maximum(chances, hits)
         rate = min(hits.sum() / chances.sum(), 0.9)
-        odds = -hits * math.log(GHOST) + (chances - hits) * math.log((1 - rate) / (1 - GHOST * rate))
+        odds = -hits * math.log(GHOST) + (chances - hits) * math.log(
+            (1 - rate) / (1 - GHOST * rate)
+        )
         confirmed[rows] = odds > 0
     return confirmed | (scene.landmarks < len(scene.sightings.named))

@@ -16,7 +16,6 @@ from graphslam.options import Options
 from graphslam.robust.gates import QUANTILES
 
 
-
 class _Stage(NamedTuple):
     doubt: float
     """Multiplies standard deviations: real errors are correlated, and add up faster than stated."""
@@ -79,7 +78,9 @@ class Search:
             self._rounds += 1
             if self._progress:
                 self._progress(self._rounds, gauge.problem.evaluate(gauge.problem.guess)[0])
-            eligible = (scene.counts >= least_count) | (scene.landmarks < len(scene.sightings.named))
+            eligible = (scene.counts >= least_count) | (
+                scene.landmarks < len(scene.sightings.named)
+            )
             before, shared = len(self.merges), shared_scans(scene)
             views: dict[float, tuple[Cloud, _Candidates]] = {}
             for stage in STAGES:
@@ -99,7 +100,9 @@ class Search:
             scene = merged
         return scene
 
-    def _candidates(self, scene: Scene, cloud: Cloud, eligible: Mask, shared: csr_array) -> _Candidates:
+    def _candidates(
+        self, scene: Scene, cloud: Cloud, eligible: Mask, shared: csr_array
+    ) -> _Candidates:
         rows, d = np.flatnonzero(eligible), cloud.positions.shape[1]
         points = cloud.positions[rows]
         share = min(1, 2 * MOST_PAIRS / max(len(rows), 1) ** 2)
@@ -113,8 +116,13 @@ class Search:
         if len(likely):
             least = scene.counts[pairs[likely]].min(axis=1)
             likely = likely[shared[*pairs[likely].T] <= SEEN_TOGETHER * least]
-        pairs, bonuses = np.vstack([pairs[likely], pairs[likely, ::-1]]), signature_evidence(scene, pairs[likely])
-        chi2, ratios, bonuses = (np.tile(c, 2) for c in (chi2[likely], ratios[likely] + bonuses, bonuses))
+        pairs, bonuses = (
+            np.vstack([pairs[likely], pairs[likely, ::-1]]),
+            signature_evidence(scene, pairs[likely]),
+        )
+        chi2, ratios, bonuses = (
+            np.tile(c, 2) for c in (chi2[likely], ratios[likely] + bonuses, bonuses)
+        )
         order = np.lexsort((-ratios, pairs[:, 0]))
         order = order[_ranks(pairs[order, 0]) < MOST_PARTNERS]
         return _Candidates(pairs[order], chi2[order], ratios[order], bonuses[order])
@@ -123,7 +131,9 @@ class Search:
         """Merge in the given order, skipping what earlier merges have made impossible."""
         sightings, labels = scene.sightings, scene.labels.copy()
         used = np.flatnonzero(labels != NONE)
-        groups = np.split(used[np.argsort(labels[used], kind="stable")], np.cumsum(scene.counts)[:-1])
+        groups = np.split(
+            used[np.argsort(labels[used], kind="stable")], np.cumsum(scene.counts)[:-1]
+        )
         members = dict(zip(scene.landmarks.tolist(), groups, strict=True))
         fixed = sightings.base.fixed[sightings.base.pose_count :]
         for entry in chosen.tolist():
@@ -139,10 +149,14 @@ class Search:
                     continue
                 if fixed[source]:
                     target, source, ours, theirs = source, target, theirs, ours
-            together = len(set(sightings.poses[ours].tolist()).intersection(sightings.poses[theirs].tolist()))
+            together = len(
+                set(sightings.poses[ours].tolist()).intersection(sightings.poses[theirs].tolist())
+            )
             if together <= SEEN_TOGETHER * min(len(ours), len(theirs)):
                 labels[theirs], members[target] = target, np.append(ours, members.pop(source))
-                self.merges.append(Merge(theirs, source, target, found.chi2[entry], found.ratios[entry]))
+                self.merges.append(
+                    Merge(theirs, source, target, found.chi2[entry], found.ratios[entry])
+                )
         return replace(scene, labels=labels)
 
 
@@ -166,7 +180,9 @@ def _unrivalled(found: _Candidates, shared: csr_array, bar: float) -> Ints:
     return over[np.argsort(-ratios[over], kind="stable")]
 
 
-def _constellations(scene: Scene, cloud: Cloud, found: _Candidates, eligible: Mask, vagueness: float) -> Ints:
+def _constellations(
+    scene: Scene, cloud: Cloud, found: _Candidates, eligible: Mask, vagueness: float
+) -> Ints:
     """Return the pairs of the best hypotheses, unless one that moves otherwise is about as good."""
     sharpness = found.ratios + found.chi2 / 2
     seeds = np.argsort(-sharpness + found.chi2 / 4)
@@ -174,7 +190,9 @@ def _constellations(scene: Scene, cloud: Cloud, found: _Candidates, eligible: Ma
     if not len(seeds):
         return seeds
     gate = QUANTILES[cloud.positions.shape[1]][1]
-    matches, scores = grow_hypotheses(cloud, found.pairs, found.bonuses, seeds, company(scene, eligible), gate)
+    matches, scores = grow_hypotheses(
+        cloud, found.pairs, found.bonuses, seeds, company(scene, eligible), gate
+    )
     own, other = found.pairs[seeds].T
     shifts = cloud.positions[own] - cloud.positions[other]
     passing = np.flatnonzero(scores > max(TOGETHER, NEARLY_BEST * scores.max()))

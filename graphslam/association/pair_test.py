@@ -26,7 +26,9 @@ def correspondence(result: Result, first: int, second: int) -> Correspondence:
     distances = np.sort(np.linalg.norm(result.landmarks.values - ours, axis=1))[1:][:NEIGHBOURS]
     ball = math.pi * (1 if d == 2 else 4 / 3) * max(distances[-1], 1.0) ** d
     likelihood = -(chi2 + np.linalg.slogdet(2 * math.pi * spread)[1]) / 2
-    return Correspondence(chi2, p_value(chi2, d), float(likelihood - math.log(len(distances) / ball)))
+    return Correspondence(
+        chi2, p_value(chi2, d), float(likelihood - math.log(len(distances) / ball))
+    )
 
 
 def p_value(chi2: float, dimension: int) -> float:

@@ -46,7 +46,10 @@ def _difference(cloud: Cloud, j: int, k: int, delta: Floats, samples: Floats) ->
         delta[a] = cloud.positions[j, a] - cloud.positions[k, a]
     for a in range(d):
         out = at(samples, a * SAMPLES)
-        ours, theirs = at(cloud.errors, (j * d + a) * SAMPLES), at(cloud.errors, (k * d + a) * SAMPLES)
+        ours, theirs = (
+            at(cloud.errors, (j * d + a) * SAMPLES),
+            at(cloud.errors, (k * d + a) * SAMPLES),
+        )
         for s in range(SAMPLES):
             out[s] = ours[s] - theirs[s]
         for b in range(d):
@@ -70,7 +73,14 @@ def _inner(first: Floats, i: int, second: Floats, j: int) -> float:
 
 @helper
 def _test(
-    cloud: Cloud, j: int, k: int, basis: Floats, steps: Floats, count: int, delta: Floats, samples: Floats
+    cloud: Cloud,
+    j: int,
+    k: int,
+    basis: Floats,
+    steps: Floats,
+    count: int,
+    delta: Floats,
+    samples: Floats,
 ) -> tuple[float, float]:
     """Return chi2 and the log-likelihood ratio, given the first `count` rows of the basis.
 
@@ -103,7 +113,9 @@ def _test(
 def _test_each(cloud: Cloud, pairs: Ints, out: Floats, work: tuple[Floats, ...]) -> None:
     basis, steps, delta, samples = work
     for p in range(len(pairs)):
-        out[0, p], out[1, p] = _test(cloud, pairs[p, 0], pairs[p, 1], basis, steps, 0, delta, samples)
+        out[0, p], out[1, p] = _test(
+            cloud, pairs[p, 0], pairs[p, 1], basis, steps, 0, delta, samples
+        )
 
 
 @kernel
@@ -123,7 +135,9 @@ def _grow(
     d = len(delta)
     for h in range(len(seeds)):
         j, entry = seeds[h, 0], seeds[h, 1]
-        score = _test(cloud, j, partners[entry], basis, steps, 0, delta, samples)[1] + bonuses[entry]
+        score = (
+            _test(cloud, j, partners[entry], basis, steps, 0, delta, samples)[1] + bonuses[entry]
+        )
         size, misses = 1, 0
         matches[h, 0], scores[h] = entry, score
         for place in range(company.shape[1]):
@@ -152,7 +166,9 @@ def _grow(
                         best, nearest = entry, miss
             chi2, gain = math.inf, 0.0
             if best >= 0:
-                chi2, gain = _test(cloud, other, partners[best], basis, steps, size * d, delta, samples)
+                chi2, gain = _test(
+                    cloud, other, partners[best], basis, steps, size * d, delta, samples
+                )
                 gain += bonuses[best] - MATCH_COST
             if chi2 < gate and gain > 0:
                 matches[h, size], size, score, misses = best, size + 1, score + gain, 0
@@ -168,7 +184,9 @@ def _cross_check(cloud: Cloud, pairs: Ints, ratios: Floats, work: tuple[Floats, 
     for last in range(count):
         for turn in range(count):
             p, rows = (last + 1 + turn) % count, turn * len(delta)
-            ratios[last] = _test(cloud, pairs[p, 0], pairs[p, 1], basis, steps, rows, delta, samples)[1]
+            ratios[last] = _test(
+                cloud, pairs[p, 0], pairs[p, 1], basis, steps, rows, delta, samples
+            )[1]
 
 
 def cross_check(cloud: Cloud, pairs: Ints) -> Floats:

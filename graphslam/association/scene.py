@@ -48,7 +48,9 @@ class Sightings:
         # One stand-in landmark takes all sightings, so that each becomes part of the problem.
         d, stand_in = graph.dimension, np.zeros(1, np.uint64)
         alike = (
-            replace(t, variables=t.variables * np.array([1, 0], np.uint64), identities=0 * t.identities)
+            replace(
+                t, variables=t.variables * np.array([1, 0], np.uint64), identities=0 * t.identities
+            )
             for t in tables
         )
         one = Landmarks(stand_in, np.zeros((1, d)), np.zeros(1, bool))
@@ -78,7 +80,9 @@ class Sightings:
     @cached_property
     def points(self) -> tuple[Floats, Floats]:
         """Each sighting as a point in the robot's frame, and its covariance; NaN if it is none."""
-        points, spreads = zip(*(as_points(term, self.base.dimension) for term in self.terms), strict=True)
+        points, spreads = zip(
+            *(as_points(term, self.base.dimension) for term in self.terms), strict=True
+        )
         return np.concatenate(points), np.concatenate(spreads)
 
 
@@ -131,7 +135,9 @@ class Scene:
         count, d = base.pose_count, base.dimension
         for term in base.terms:
             term = calibrated(term, self.odometry_errors)
-            term = replace(term, information=frozen(term.information / self.variances.get(term.kind, 1)))
+            term = replace(
+                term, information=frozen(term.information / self.variances.get(term.kind, 1))
+            )
             if term.kind.is_sighting:
                 rows, start = self.rows[start : start + len(term)], start + len(term)
                 term = replace(
@@ -145,14 +151,18 @@ class Scene:
         guess = np.tile(geometry.identity(d), (len(self.landmarks), 1))
         named = self.landmarks < len(self.sightings.named)
         fixed = np.zeros(len(guess), bool)
-        guess[named], fixed[named] = (c[count + self.landmarks[named]] for c in (base.guess, base.fixed))
+        guess[named], fixed[named] = (
+            c[count + self.landmarks[named]] for c in (base.guess, base.fixed)
+        )
         whole = (self.rows != NONE) & ~np.isnan(self.seen[:, 0])
         rows, counts = np.unique(self.rows[whole], return_counts=True)
         middles = np.cumsum(counts) - (counts + 1) // 2
         for axis, values in enumerate(self.seen[whole].T):
             medians = values[np.lexsort((values, self.rows[whole]))][middles]
             guess[rows, axis] = np.where(fixed[rows], guess[rows, axis], medians)
-        return Problem(count, np.vstack([self.poses, guess]), np.append(base.fixed[:count], fixed), terms)
+        return Problem(
+            count, np.vstack([self.poses, guess]), np.append(base.fixed[:count], fixed), terms
+        )
 
     def solved(self, *, far: bool = False) -> tuple["Scene", Gauge]:
         """Return the scene, and its gauge with the solution as the guess.

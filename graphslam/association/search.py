@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from graphslam.arrays import Ids, Ints
-from graphslam.association.pair_test import p_value
 from graphslam.association.hindsight import existing, least_count, reassigned
 from graphslam.association.merging import Merge, Search
+from graphslam.association.pair_test import p_value
 from graphslam.association.scene import NONE, Scene, Sightings
 from graphslam.association.tracks import follow
 from graphslam.decisions import FIRST_SEARCH_ID, Correspondence, Decision
@@ -35,7 +35,9 @@ def associate(graph: Graph, options: Options, *, duplicates: bool) -> tuple[Grap
     start = problem.apply(first_estimate(Gauge.of(problem), complete(problem)), graph)
     sightings = Sightings.of(start)
     own = len(sightings.named) + np.arange(len(sightings.free))
-    scene = Scene(sightings, np.where(sightings.free, own, sightings.given), start.poses.values.copy(), {})
+    scene = Scene(
+        sightings, np.where(sightings.free, own, sightings.given), start.poses.values.copy(), {}
+    )
     if not len(scene.labels):
         return graph, start
 
@@ -61,15 +63,23 @@ def _outlasts(decision: Decision) -> bool:
 def _apart(graph: Graph) -> set[frozenset[int]]:
     """The pairs of landmarks that the user has separated."""
     ids = graph.landmarks.ids
-    pairs = (np.array([d.source, d.target], np.uint64) for d in graph.decisions if d.undone == (d.kind == "merge"))
-    return {frozenset(np.searchsorted(ids, pair).tolist()) for pair in pairs if np.isin(pair, ids).all()}
+    pairs = (
+        np.array([d.source, d.target], np.uint64)
+        for d in graph.decisions
+        if d.undone == (d.kind == "merge")
+    )
+    return {
+        frozenset(np.searchsorted(ids, pair).tolist()) for pair in pairs if np.isin(pair, ids).all()
+    }
 
 
 def _written(graph: Graph, scene: Scene, merges: list[Merge]) -> tuple[Graph, Graph]:
     sightings, named, d = scene.sightings, scene.sightings.named, graph.dimension
     names = _names(scene)
     landmark_of, tables = np.append(names, np.uint64(0))[scene.rows], []
-    identities = np.select([scene.rows == NONE, sightings.free], [Identity.UNKNOWN, Identity.MATCHED])
+    identities = np.select(
+        [scene.rows == NONE, sightings.free], [Identity.UNKNOWN, Identity.MATCHED]
+    )
     order = np.argsort(sightings.factors)
     merged_away = np.setdiff1d(sightings.given, [NONE, *scene.landmarks.tolist()])
     for table in graph.factors.values():
@@ -83,7 +93,9 @@ def _written(graph: Graph, scene: Scene, merges: list[Merge]) -> tuple[Graph, Gr
 
     found = scene.landmarks >= len(named)
     blank = Landmarks(names[found], np.full((found.sum(), d), np.nan), np.zeros(found.sum(), bool))
-    landmarks = Landmarks.concatenate([graph.landmarks.take(~np.isin(np.arange(len(named)), merged_away)), blank])
+    landmarks = Landmarks.concatenate(
+        [graph.landmarks.take(~np.isin(np.arange(len(named)), merged_away)), blank]
+    )
     marked = with_tables(graph, landmarks.take(np.argsort(landmarks.ids)), *tables)
     marked.decisions += tuple(_decisions(scene, merges, landmark_of))
 
@@ -113,9 +125,13 @@ def _decisions(scene: Scene, merges: list[Merge], landmark_of: Ids) -> list[Deci
             target = int(np.sort(landmark_of[rows])[len(rows) // 2])
             factors = np.sort(sightings.factors[rows[landmark_of[rows] == target]])
             named = merge.source < len(sightings.named)
-            source = int(sightings.named[merge.source]) if named else FIRST_LANDMARK_ID + int(factors[0])
+            source = (
+                int(sightings.named[merge.source]) if named else FIRST_LANDMARK_ID + int(factors[0])
+            )
             chi2, key = float(merge.chi2), FIRST_SEARCH_ID + int(factors[0]) % FIRST_SEARCH_ID
-            evidence = Correspondence(chi2, p_value(chi2, scene.sightings.base.dimension), float(merge.ratio))
+            evidence = Correspondence(
+                chi2, p_value(chi2, scene.sightings.base.dimension), float(merge.ratio)
+            )
             if source != target:
                 decisions[key] = Decision(key, "merge", source, target, factors, evidence, True)
     return list(decisions.values())

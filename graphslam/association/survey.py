@@ -8,13 +8,15 @@ from scipy.spatial import KDTree
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
+from graphslam.association.calibration import refine
 from graphslam.association.pairs import Cloud
 from graphslam.association.scene import NONE, Scene
 from graphslam.eif.gauge import Gauge
-from graphslam.association.calibration import refine
 from graphslam.robust.innovation import SAMPLES, sample_errors
 
-BIAS = 0.25  # the share of one sighting's variance that comes from the view, and does not average out
+BIAS = (
+    0.25  # the share of one sighting's variance that comes from the view, and does not average out
+)
 COMPANY = 14
 LEAST_REDUNDANCY = 300  # residual rows, for a kind's variance to be estimated
 LEAST_VARIANCE, MOST_VARIANCE = 0.35, 100  # times the stated; odometry is never thought better
@@ -30,16 +32,22 @@ def survey(scene: Scene, gauge: Gauge) -> tuple[Cloud, Scene]:
         some = np.arange(0, len(term), len(term) // 4000 + 1)
         part = term.take(some)
         errors, slopes = part.linearize(state)
-        moves = sum((roots[some, None] @ slopes)[:, e] @ motions[n] for e, n in enumerate(part.nodes.T))
+        moves = sum(
+            (roots[some, None] @ slopes)[:, e] @ motions[n] for e, n in enumerate(part.nodes.T)
+        )
         spare = errors.size - np.square(moves).mean(axis=2).sum()
         if spare > max(LEAST_REDUNDANCY, errors.size / 50) and not term.kind.is_prior:
             least = LEAST_VARIANCE if term.kind.is_sighting else 1
             ratio = np.minimum(part.weigh(errors)[1], 30).sum() / spare
-            variances[term.kind] = float(np.clip(variances.get(term.kind, 1) * ratio, least, MOST_VARIANCE))
+            variances[term.kind] = float(
+                np.clip(variances.get(term.kind, 1) * ratio, least, MOST_VARIANCE)
+            )
 
     if found := refine(gauge, scene.odometry_errors):
         _, root, follow = found
-        motions += follow @ root @ np.random.default_rng(0).choice([-1.0, 1.0], (len(root), SAMPLES))
+        motions += (
+            follow @ root @ np.random.default_rng(0).choice([-1.0, 1.0], (len(root), SAMPLES))
+        )
 
     if d == 2:
         turns = np.array([[0, -1], [1, 0]])[:, :, None] * motions[:count, None, None, 2]
@@ -74,7 +82,9 @@ def log_density(scene: Scene) -> float:
     if len(points) < 2:
         return 0.0
     # An even spread over a box has a variance of a twelfth of each side squared.
-    variances = np.linalg.eigvalsh(np.cov(points.T)).clip(np.nanmedian(scene.sightings.points[1][:, 0, 0]))
+    variances = np.linalg.eigvalsh(np.cov(points.T)).clip(
+        np.nanmedian(scene.sightings.points[1][:, 0, 0])
+    )
     return float(np.log(len(poses) / len(np.unique(poses))) - np.log(12 * variances).sum() / 2)
 
 
@@ -82,7 +92,9 @@ def shared_scans(scene: Scene) -> sparse.csr_array:
     """Count, for each two landmarks, the poses that saw both."""
     used = scene.rows != NONE
     places = scene.rows[used], scene.sightings.poses[used]
-    sights = sparse.csr_array((np.ones(used.sum()), places), (len(scene.landmarks), len(scene.poses)))
+    sights = sparse.csr_array(
+        (np.ones(used.sum()), places), (len(scene.landmarks), len(scene.poses))
+    )
     return sights @ sights.T
 
 
@@ -95,7 +107,9 @@ def signature_evidence(scene: Scene, pairs: Ints) -> Floats:
     if not (counts > 1).any() or not values.var() > 0:
         return np.zeros(len(pairs))
     means = np.bincount(rows, values, len(counts)) / counts.clip(1)
-    within = np.square(values - means[rows]).sum() / (counts - 1).clip(0).sum() + 1e-6 * values.var()
+    within = (
+        np.square(values - means[rows]).sum() / (counts - 1).clip(0).sum() + 1e-6 * values.var()
+    )
     one = within * (BIAS + 1 / counts.clip(1))[pairs].sum(axis=1)
     two, squares = np.maximum(one, 2 * values.var()), np.square(np.diff(means[pairs])[:, 0])
     ratios = (np.log(two / one) + squares / two - squares / one) / 2

@@ -31,7 +31,9 @@ def follow(scene: Scene) -> Scene:
         chi2, ratios = test_pairs(cloud, scene.rows[free[pairs]])
         likely = chi2 < QUANTILES[cloud.positions.shape[1]][2]
         pairs, ratios = pairs[likely], ratios[likely]
-        chosen = pairs[_clear(pairs[:, 0], ratios) & _clear(pairs[:, 1], ratios) & (ratios > LEAST_RATIO)]
+        chosen = pairs[
+            _clear(pairs[:, 0], ratios) & _clear(pairs[:, 1], ratios) & (ratios > LEAST_RATIO)
+        ]
         open_ends[0, chosen[:, 0]] = open_ends[1, chosen[:, 1]] = False
         links.append(free[chosen])
     leaders = components(len(scene.labels), np.concatenate(links))
@@ -41,7 +43,9 @@ def follow(scene: Scene) -> Scene:
 def _across(scans: Ints, open_ends: Mask, gap: int) -> Ints:
     """Pair each sighting that has no successor with those, so many scans on, that have no predecessor."""
     earlier, later = (np.flatnonzero(ends) for ends in open_ends)
-    first, end = (np.searchsorted(scans[later], scans[earlier] + gap, side) for side in ("left", "right"))
+    first, end = (
+        np.searchsorted(scans[later], scans[earlier] + gap, side) for side in ("left", "right")
+    )
     counts = end - first
     places = np.arange(counts.sum()) + np.repeat(end - np.cumsum(counts), counts)
     return np.column_stack([np.repeat(earlier, counts), later[places]])

@@ -7,6 +7,7 @@ from graphslam.client.answers import (
     MapInfo,
     MapUpdate,
     PoseEstimates,
+    ReducedMap,
 )
 from graphslam.client.connection import RequestError, ServiceError
 from graphslam.client.maps import Client
@@ -21,6 +22,7 @@ __all__ = [
     "MapInfo",
     "MapUpdate",
     "PoseEstimates",
+    "ReducedMap",
     "RequestError",
     "RobotStream",
     "ServiceError",

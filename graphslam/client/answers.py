@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from graphslam import geometry
-from graphslam.arrays import Floats, Ids
+from graphslam.arrays import Floats, Ids, Ints
 from graphslam.result import Summary, Termination
 from graphslam.v1 import estimate_pb2, maps_pb2
 from graphslam.wire.estimates import to_summary
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class MapInfo:
     name: str
     dimension: int
     robust: bool
+    lifelong: bool
     revision: int
     """Grows by one with each change to the map."""
     factor_count: int
@@ -84,11 +88,42 @@ class MapUpdate:
     landmarks: LandmarkEstimates
 
 
+@dataclass(frozen=True, eq=False)
+class ReducedMap:
+    """A Gaussian over the step δ away from the variables' values, whose mean solves Ω·δ = ξ."""
+
+    poses: PoseEstimates
+    landmarks: LandmarkEstimates
+    rows: Ints
+    """For each row: its variable's place among the poses or landmarks, and its coordinate."""
+    omega: "sparse.csr_array"
+    xi: Floats
+
+
+def to_reduced(pieces: Sequence[maps_pb2.InformationForm], revision: int, d: int) -> ReducedMap:
+    from scipy import sparse
+
+    xi, values = (_joined([getattr(p, name) for p in pieces]) for name in ("xi", "omega"))
+    rows, columns, variables, coordinates = (
+        _joined([getattr(p, name) for p in pieces], int)
+        for name in ("rows", "columns", "variables", "coordinates")
+    )
+    upper = sparse.csr_array((values, (rows, columns)), shape=(len(xi),) * 2)
+    return ReducedMap(
+        to_poses(pieces, revision, d, False),
+        to_landmarks(pieces, revision, d, False),
+        np.column_stack([variables, coordinates]),
+        sparse.csr_array(upper + sparse.triu(upper, 1).T),
+        xi,
+    )
+
+
 def to_info(message: maps_pb2.Map) -> MapInfo:
     return MapInfo(
         name=message.name.removeprefix("maps/"),
         dimension=message.dimension,
         robust=message.settings.robust,
+        lifelong=message.settings.lifelong,
         revision=message.revision,
         factor_count=message.factor_count,
         late_count=message.late_count,

@@ -16,6 +16,7 @@ from graphslam.arrays import Floats, Ids
 from graphslam.client import answers, replaying, watching
 from graphslam.client.answers import LandmarkEstimates, MapInfo, MapUpdate, PoseEstimates
 from graphslam.client.connection import Connection, File, RequestError, Retries, ServiceError
+from graphslam.client.landmarks import LandmarkCalls, to_keys
 from graphslam.client.outbox import Outbox, Spool
 from graphslam.client.robot import RobotStream, send
 from graphslam.client.uplink import Uplink
@@ -34,7 +35,7 @@ from graphslam.wire.estimates import to_summary
 from graphslam.wire.timeline import Timeline
 
 
-class Client:
+class Client(LandmarkCalls):
     """A connection to `graphslam serve`. Each call waits up to `patience_s` for a server.
 
     `token` defaults to the variable GRAPHSLAM_TOKEN, and the PEM files `ca`, `cert` and `key` to
@@ -87,9 +88,11 @@ class Client:
         pages = self._connection.pages("ListMaps", pb.ListMapsRequest())
         return [answers.to_info(found) for page in pages for found in page.maps]
 
-    def configure(self, name: str, *, robust: bool | None = None) -> MapInfo:
-        """Change the settings that are given. A robust map rejects false measurements."""
-        settings = batch_pb2.Settings(robust=robust)
+    def configure(
+        self, name: str, *, robust: bool | None = None, lifelong: bool | None = None
+    ) -> MapInfo:
+        """Change the settings that are given: whether to reject, and whether to prune."""
+        settings = batch_pb2.Settings(robust=robust, lifelong=lifelong)
         request = pb.ConfigureMapRequest(name=f"maps/{name}", settings=settings)
         return answers.to_info(self._call("ConfigureMap", request))
 
@@ -192,9 +195,7 @@ class Client:
         request = pb.GetJointCovarianceRequest(
             name=f"maps/{name}",
             robots=[robot for robot, _ in poses],
-            poses=batch_pb2.PoseKeys(
-                indices=[index for _, index in poses], robots=range(len(poses))
-            ),
+            poses=to_keys(poses),
             landmarks=as_ids(landmarks, "landmark").ravel().tolist(),
         )
         values = np.array(self._call("GetJointCovariance", request).values)

@@ -20,7 +20,17 @@ if TYPE_CHECKING:
         solve,
     )
 
-__all__ = ["InformationForm", "chi2", "construct", "dead_reckon", "initialize", "marginalize", "prune", "reduce", "solve"]
+__all__ = [
+    "InformationForm",
+    "chi2",
+    "construct",
+    "dead_reckon",
+    "initialize",
+    "marginalize",
+    "prune",
+    "reduce",
+    "solve",
+]
 _HOMES = {"marginalize": "removal", "prune": "pruning"}
 
 

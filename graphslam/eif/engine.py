@@ -34,19 +34,17 @@ def run(
     watch.lap("prepare")
     _ = gauge.structure
     watch.lap("order")
-    start = first_estimate(gauge, guess) if options.initialize else guess
-    examined = gauge.examined(start)
-    watch.lap("initialize")
-
-    best = descend(examined, start, options, watch)
     rival, rival_cost = guess, guess_cost
     if options.screened:
         rival = with_anchors_kept(gauge, complete(Problem.of(options.screened)), guess)
         rival_cost = problem.evaluate(rival)[0]
+    start = first_estimate(gauge, guess) if options.initialize else rival
+    examined = gauge.examined(start)
+    watch.lap("initialize")
+
+    best = descend(examined, start, options, watch)
     # A cheaper guess may be the better start, or merely a local minimum: both are followed.
-    if (options.initialize or options.screened) and not rival_cost >= best.costs[0] * (
-        1 - options.tolerance
-    ):
+    if options.initialize and not rival_cost >= best.costs[0] * (1 - options.tolerance):
         other = descend(examined, rival, options, watch)
         if not best.costs[-1] <= other.costs[-1] * (1 + options.tolerance):
             best = other

@@ -58,7 +58,9 @@ def marginal(problem: Problem, going: Mask, held: Mask, base: int) -> JointTerm 
     covariance = np.zeros(((~going).sum() * b,) * 2)
     places = outer[np.repeat(~going, b)]
     covariance[np.ix_(places, places)] = _inverse(information)
-    tree = JointTerm(_tree(problem, np.flatnonzero(~going), covariance, base, absolute), xi, xi)
+    tree = JointTerm(
+        _tree(problem, np.flatnonzero(~going), covariance, base, bool(absolute)), xi, xi
+    )
     slopes = tree.residuals(state)[1].reshape(places.sum(), -1)[:, places]
     back = np.linalg.inv(slopes)
     information = back.T @ information @ back
@@ -82,7 +84,9 @@ def _inverse(information: Floats) -> Floats:
     return np.linalg.inv(information + RIDGE * np.diag(diagonal))
 
 
-def _tree(problem: Problem, nodes: Ints, covariance: Floats, base: int, absolute: bool) -> list[Term]:
+def _tree(
+    problem: Problem, nodes: Ints, covariance: Floats, base: int, absolute: bool
+) -> list[Term]:
     """The Chow-Liu tree: each node is tied to the pose from which it is known best."""
     state, b, d = problem.guess, problem.block_size, problem.dimension
     poses, landmarks = nodes[nodes < problem.pose_count], nodes[nodes >= problem.pose_count]
@@ -93,7 +97,9 @@ def _tree(problem: Problem, nodes: Ints, covariance: Floats, base: int, absolute
     own = np.einsum("nnij->nij", blocks)
 
     among = blocks[:count, :count]
-    costs = np.linalg.slogdet(own[:count, None] + own[None, :count] - among - among.mT + 1e-18 * np.eye(b))[1]
+    costs = np.linalg.slogdet(
+        own[:count, None] + own[None, :count] - among - among.mT + 1e-18 * np.eye(b)
+    )[1]
     costs = np.triu(np.nan_to_num(costs, neginf=-900).clip(-900) + 1000, 1)
     links = poses[np.column_stack(minimum_spanning_tree(costs).nonzero())]
 
@@ -116,4 +122,6 @@ def _term(kind: Kind, nodes: Ints, measurements: Floats, d: int) -> Term:
     count, size = len(nodes), kind.residual_size(d)
     mountings = np.tile(geometry.identity(d)[: 0 if kind.links_poses else None], (count, 1))
     blank = np.zeros((count, size, size)), mountings, np.zeros(count, np.uint8), np.ones(count)
-    return Term(kind, np.ascontiguousarray(nodes, np.int64), np.ascontiguousarray(measurements), *blank)
+    return Term(
+        kind, np.ascontiguousarray(nodes, np.int64), np.ascontiguousarray(measurements), *blank
+    )

@@ -21,8 +21,9 @@ _NEWEST = -2
 def prune(graph: Graph) -> Graph:
     """Return a solved graph without the poses of repeat visits. Its size then follows the area.
 
-    They are marginalised region by region. The odometry from one region to the next is dropped where
-    both ends are tied to the map without it; that alone loses information, and keeps the rest sparse.
+    They are marginalised region by region. The odometry from one region to the next is dropped
+    where both ends are tied to the map without it; that alone loses information, and keeps the rest
+    sparse.
     """
     problem = solved_problem(graph)
     count, robots = problem.pose_count, graph.poses.robots
@@ -46,7 +47,10 @@ def prune(graph: Graph) -> Graph:
 
     members = np.concatenate([graph.poses.ids[:0], *(joint.members for joint in graph.joints)])
     cut = graph.filter_factors(stays)
-    edges, going = Problem.of(cut).edges, np.append(regions >= 0, np.zeros(len(graph.landmarks), bool))
+    edges, going = (
+        Problem.of(cut).edges,
+        np.append(regions >= 0, np.zeros(len(graph.landmarks), bool)),
+    )
     rows = np.flatnonzero(going)
     _, firsts, places = np.unique(regions[rows], return_index=True, return_inverse=True)
     mates = np.column_stack([rows, rows[firsts[places]]])

@@ -12,11 +12,10 @@ from graphslam.eif.gauge import Gauge
 from graphslam.eif.marginal import marginal, thinned
 from graphslam.eif.problem import JointTerm, Problem, Term, joints_in_use
 from graphslam.errors import GraphError
-from graphslam.graph import Graph, with_tables
+from graphslam.graph import MADE_IDS, Graph, with_tables
 from graphslam.sparse.adjacency import components
 from graphslam.tables import Factors, Joint, Trust, Waypoints
 
-FIRST_ID = 2**62  # of the factors that are made here, far from those that users number
 MOST_NEIGHBOURS = 1000
 KEPT = -1
 
@@ -26,12 +25,15 @@ def marginalize(
 ) -> Graph:
     """Return a solved graph without these variables. The others keep their means and covariances.
 
-    Each connected group that goes leaves one dense Gaussian on its neighbours. With `thin` it leaves
-    a tree of ordinary factors instead, which is sparse and any format holds, but is approximate.
+    Each connected group that goes leaves one dense Gaussian on its neighbours. With `thin` it
+    leaves a tree of ordinary factors instead, which is sparse and any format holds, but is
+    approximate.
     """
     problem = solved_problem(graph)
     going = np.zeros(problem.node_count, bool)
-    going[graph.poses.rows(poses)] = going[problem.pose_count + graph.landmarks.rows(landmarks)] = True
+    going[graph.poses.rows(poses)] = going[problem.pose_count + graph.landmarks.rows(landmarks)] = (
+        True
+    )
     groups = components(len(going), problem.edges[going[problem.edges].all(axis=1)])
     return remove(graph, np.where(going, groups, KEPT), {}, thin)
 
@@ -65,23 +67,33 @@ def remove(graph: Graph, groups: Ints, bases: Mapping[int, int], thin: bool) -> 
 
     made, new_joints = [], [joint for joint in joints if joint not in absorbed]
     ids = np.concatenate([table.ids for table in graph.factors.values()])
-    next_id = int(ids[(ids >= FIRST_ID) & (ids < 2 * FIRST_ID)].max(initial=FIRST_ID - 1)) + 1
+    next_id = int(ids[(ids >= MADE_IDS) & (ids < 2 * MADE_IDS)].max(initial=MADE_IDS - 1)) + 1
     orders = [np.argsort(owner, kind="stable") for owner in owners]
     ordered = [owner[order] for owner, order in zip(owners, orders, strict=True)]
     for group in np.unique(groups[going]).tolist():
         spans = (slice(*np.searchsorted(labels, [group, group + 1])) for labels in ordered)
-        terms = [t.take(order[s]) for t, order, s in zip(problem.terms, orders, spans, strict=True) if s.stop > s.start]
+        terms = [
+            t.take(order[s])
+            for t, order, s in zip(problem.terms, orders, spans, strict=True)
+            if s.stop > s.start
+        ]
         inner = tuple(term for owner, term in absorbed.values() if owner == group)
-        if terms and (left := _left_by(replace(problem, terms=terms, joints=inner), going, held, bases.get(group))):
+        if terms and (
+            left := _left_by(
+                replace(problem, terms=terms, joints=inner), going, held, bases.get(group)
+            )
+        ):
             first = next_id
-            for term in thinned(left) if thin else left.members:
-                made.append(_factors(graph, term, next_id))
-                next_id += len(term)
+            for member in thinned(left) if thin else left.members:
+                made.append(_factors(graph, member, next_id))
+                next_id += len(member)
             if not thin:
                 members = np.arange(first, next_id, dtype=np.uint64)
                 new_joints.append(Joint(members, left.offset, left.information))
 
-    gone = np.concatenate([table.ids[owner != KEPT] for table, owner in zip(tables, owners, strict=True)] or [ids[:0]])
+    gone = np.concatenate(
+        [table.ids[owner != KEPT] for table, owner in zip(tables, owners, strict=True)] or [ids[:0]]
+    )
     smaller = _without(graph, going[:count], going[count:], gone, made)
     smaller.joints = tuple(new_joints)
     return smaller
@@ -98,7 +110,11 @@ def _left_by(part: Problem, going: Mask, held: Mask, base: int | None) -> JointT
     if base is None and len(staying):
         # Landmarks alone need a pose to refer to, though they say nothing of it.
         others = np.flatnonzero(~going[: part.pose_count])
-        base = int(staying[0] if staying[0] < part.pose_count else others[np.abs(others - nodes[0]).argmin()])
+        base = int(
+            staying[0]
+            if staying[0] < part.pose_count
+            else others[np.abs(others - nodes[0]).argmin()]
+        )
     if base is None:
         return None
     nodes = np.union1d(nodes, [base])
@@ -131,7 +147,10 @@ def _without(graph: Graph, poses: Mask, landmarks: Mask, gone: Ids, made: list[F
     tables = []
     for table in graph.factors.values():
         dead = np.isin(table.ids, gone) | poses[graph.poses.rows(table.pose_ids)].any(axis=1)
-        dead |= np.isin(table.landmark_ids, graph.landmarks.ids[landmarks]).any(axis=1) & table.has_variables
+        dead |= (
+            np.isin(table.landmark_ids, graph.landmarks.ids[landmarks]).any(axis=1)
+            & table.has_variables
+        )
         tables.append(table.take(~dead))
     tables += made
     kinds = {table.kind for table in tables}
@@ -142,5 +161,7 @@ def _without(graph: Graph, poses: Mask, landmarks: Mask, gone: Ids, made: list[F
     robots = graph.poses.robots[graph.poses.rows(riders.poses)]
     carriers = np.minimum(carriers + (staying.robots[carriers] != robots), len(staying) - 1)
     shifts = geometry.between(staying.values[carriers], graph.poses.at(riders.poses))
-    riders = Waypoints(staying.ids[carriers], riders.stamps, geometry.compose(shifts, riders.offsets))
+    riders = Waypoints(
+        staying.ids[carriers], riders.stamps, geometry.compose(shifts, riders.offsets)
+    )
     return with_tables(graph, staying, graph.landmarks.take(~landmarks), riders, *joined)

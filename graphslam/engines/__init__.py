@@ -5,11 +5,11 @@ from dataclasses import replace
 from importlib import import_module
 
 from graphslam.errors import GraphError, InputError
+from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
 from graphslam.options import Options
 from graphslam.result import Result
 from graphslam.stopwatch import Stopwatch
-from graphslam.factors.kinds import Kind
 
 # Each module has `optimize(graph, options) -> Result`, and is imported only when chosen.
 ENGINES = {"eif": "graphslam.eif.engine", "gtsam": "graphslam.engines.gtsam_batch"}
@@ -59,6 +59,7 @@ def optimize(
         if robust and Kind.RELATIVE_POSE in graph.factors:
             graph = _screened(graph, options)[0]
         graph, screened = search.associate(graph, options, duplicates=associate)
+        options = replace(options, initialize=False)
         watch.lap("associate")
     if robust:
         graph, screened = _screened(graph, options)

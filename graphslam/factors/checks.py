@@ -44,8 +44,14 @@ def checked(factors: Factors, dimension: int) -> Factors:
     identities = as_column(factors.identities, (count,), "identity", np.int64)
     signatures = as_numbers(factors.signatures, (count,), "signature", optional=True)
     if identities.any():
-        reason = f"{kind} cannot have identity {{}}; a sighting with no landmark needs range and bearing"
-        refuse((identities < 0) | (identities > kind.places_landmark * max(Identity)), reason, identities)
+        reason = (
+            f"{kind} cannot have identity {{}}; a sighting with no landmark needs range and bearing"
+        )
+        refuse(
+            (identities < 0) | (identities > kind.places_landmark * max(Identity)),
+            reason,
+            identities,
+        )
 
     return Factors(
         kind=kind,

@@ -15,6 +15,9 @@ from graphslam.graph import Graph, without_identities
 from graphslam.validation import as_numbers, refuse
 
 KEY_FRAME_PERIOD_S = 0.5  # besides one at each sighting
+# Real sensors misread now and then. A tighter loss would also discount sound readings, and so
+# overstate the covariances.
+MISREADINGS = Cauchy(3.5)
 LEAST_VARIANCE = 1e-8  # of a step, so that standing still is stiff but not infinitely so
 
 
@@ -56,14 +59,16 @@ def _read(folder: Path) -> Graph:
         geometry.between(track[keys[:-1]], track[keys[1:]]),
         information=np.linalg.inv(_step_covariances(times, track, keys, settings)),
     )
+    # The stated noise holds within the sensor's range. Beyond it, a reading still says something.
+    beyond = np.nan_to_num(polar[:, 0] / settings.max_range_m).clip(1, 1e3)
     with blaming(sightings.path, np.array(sightings.lines)[inside]):
         added = graph.add_range_bearing(
             np.searchsorted(times[keys], seen_at[inside]),
             landmarks[inside],
             polar[inside],
-            sigmas=settings.sighting_sigmas,
+            sigmas=np.outer(beyond[inside] ** 2, settings.sighting_sigmas),
             mounting=settings.mounting,
-            loss=Cauchy(),  # real sensors misread now and then
+            loss=MISREADINGS,
             signatures=signatures[inside],
         )
     graph = without_identities(graph, added[unknown[inside]])
@@ -83,12 +88,15 @@ def _read_sightings(table: CsvTable) -> tuple[Floats, Floats, Ids, Mask, Floats]
             "bearing {} is more than a full turn, so probably in degrees; convert it to radians",
             numbers[:, 2],
         )
-    ids, signatures = parse_ids([name or "0" for name in names], table.path, table.lines), np.full(len(names), np.nan)
+    ids, signatures = (
+        parse_ids([name or "0" for name in names], table.path, table.lines),
+        np.full(len(names), np.nan),
+    )
     if table.has("signature"):
         stated = np.array(table.fields("signature"))
         rows = np.flatnonzero(stated != "")
         if len(rows):
-            lines = np.array(table.lines)[rows]
+            lines = np.array(table.lines)[rows].tolist()
             signatures[rows] = parse_numbers(stated[rows, None].tolist(), table.path, lines)[:, 0]
     return numbers[:, 0], numbers[:, 1:], ids, np.array(names) == "", signatures
 

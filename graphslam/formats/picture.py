@@ -35,8 +35,8 @@ def draw(result: Result, path: Path) -> None:
         turns = geometry.rotation_matrix(poses.values)
         with np.errstate(invalid="ignore"):  # an undetermined pose has infinite variance
             spreads = turns @ result.pose_covariances(poses.ids)[:, :2, :2] @ turns.mT
-        _draw_ellipses(after, poses.values[:, :2], spreads, POSE_SPREAD)
-        _draw_ellipses(after, result.landmarks.values, result.landmark_covariances(), LANDMARK)
+        draw_ellipses(after, poses.values[:, :2], spreads, POSE_SPREAD)
+        draw_ellipses(after, result.landmarks.values, result.landmark_covariances(), LANDMARK)
         after.plot([], [], "o", markerfacecolor="none", color="gray", label="95% ellipses")
     after.legend(loc="upper right")
     _save(figure, path)
@@ -82,7 +82,7 @@ def _left_out(graph: Graph) -> Floats:
     return np.concatenate(lines)
 
 
-def _draw_ellipses(axes: Any, centres: Floats, covariances: Floats, color: str) -> None:
+def draw_ellipses(axes: Any, centres: Floats, covariances: Floats, color: str) -> None:
     finite = np.isfinite(covariances).all(axis=(1, 2))
     variances, directions = np.linalg.eigh(covariances[finite])
     diameters = 2 * np.sqrt(CONFIDENCE_95 * variances.clip(0))

@@ -1,5 +1,6 @@
 """A landmark log's robot.toml."""
 
+import math
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ _KEYS = {"sensor": _POSITIVE + _MOUNTING, "odometry": ["sigma_per_sqrt_m", "sigm
 @dataclass(frozen=True)
 class RobotSettings:
     sighting_sigmas: list[float]
+    max_range_m: float
     mounting: list[float]
     sigma_per_sqrt_m: list[float]
     sigma_per_sqrt_s: list[float]
@@ -46,6 +48,7 @@ def read_settings(path: Path, warnings: list[str]) -> RobotSettings:
     values = assumed | given
     return RobotSettings(
         [values["range_sigma_m"], values["bearing_sigma_rad"]],
+        values.get("max_range_m", math.inf),
         [values.get(key, 0.0) for key in _MOUNTING],
         values.get("sigma_per_sqrt_m", [0.0] * 3),
         values.get("sigma_per_sqrt_s", [0.0] * 3),

@@ -88,7 +88,9 @@ def dump(content: Result | Graph, target: BinaryIO, log: bytes | None = None) ->
         for name, table in tables.items()
         for field, column in table.columns().items()
     }
-    columns["decisions/ids"] = np.concatenate([graph.poses.ids[:0], *(d.factors for d in graph.decisions)])
+    columns["decisions/ids"] = np.concatenate(
+        [graph.poses.ids[:0], *(d.factors for d in graph.decisions)]
+    )
     for place, joint in enumerate(graph.joints):
         columns |= {f"joints/{place}/{field}": column for field, column in vars(joint).items()}
     if isinstance(content, Result):
@@ -193,7 +195,9 @@ def _graph(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Graph:
 
 def _joint(archive: zipfile.ZipFile, graph: Graph, place: int) -> Joint:
     members = _column(archive, f"joints/{place}/members")
-    size = sum(np.isin(t.ids, members).sum() * t.information.shape[1] for t in graph.factors.values())
+    size = sum(
+        np.isin(t.ids, members).sum() * t.information.shape[1] for t in graph.factors.values()
+    )
     offset = _column(archive, f"joints/{place}/offset", size)
     return Joint(members, offset, _column(archive, f"joints/{place}/information", size, size))
 

@@ -3,16 +3,18 @@
 import logging
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from graphslam.arrays import Floats, Ids
 from graphslam.eif.problem import Problem
+from graphslam.eif.pruning import prune
 from graphslam.eif.reckoning import complete
 from graphslam.engines import optimize
-from graphslam.graph import Graph, apply_trust, rejected_ids, with_rejected
-from graphslam.online.gating import add_what_fits
+from graphslam.graph import Graph, apply_trust, rejected_ids, with_rejected, without_identities
+from graphslam.online.gating import Gatekeeper
 from graphslam.online.isam import Isam, IsamFailure
 from graphslam.result import Result, Summary, Termination
 from graphslam.tables import Trust
@@ -22,6 +24,7 @@ from graphslam.tables import Trust
 BACKLOG_SHARE, BACKLOG_FACTORS = 0.1, 200
 DRIFT = 0.01  # iSAM2 is rebuilt when its cost is above the optimum's by this share
 NEGLIGIBLE_COST = 1e-6
+PRUNING_GROWTH = 1.2  # of a lifelong map's poses, from one pruning to the next
 
 log = logging.getLogger("graphslam.online")
 
@@ -32,7 +35,6 @@ class Audit:
 
     running: Graph
     epoch: int
-    steps: int
     robust: bool
 
     def solve(self) -> Result:
@@ -42,129 +44,161 @@ class Audit:
 class OnlineEngine:
     """The ids of poses must lie below 2^63."""
 
-    def __init__(self, dimension: int) -> None:
+    def __init__(self, dimension: int, batch_engine: str = "eif") -> None:
         self.graph = Graph(dimension)
-        """All news so far, with the callers' own guesses."""
+        """All news so far, as the last full solve judged them, with the callers' own guesses."""
         self.summary: Summary | None = None
         self.warnings: list[str] = []
-        self._factor_count = 0
-        self._solved: Result | None = None  # the last full solve
-        self._current: Result | None = None  # None while iSAM2 is ahead of it
-        self._isam: Isam | None = None
+        self._batch_engine, self._factor_count = batch_engine, 0
+        self._solved: Result | None = None  # the last full solve, unless it is outdated
+        self._current: Result | None = None  # None until iSAM2's estimate is read
+        self._keeper: Gatekeeper | None = None
         self._ahead = False  # whether the estimate is iSAM2's
-        self._qr = self._robust = False
-        self._rejected: list[int] = []  # by the last full solve, or held back for the next
-        self._epoch = self._steps = 0  # count iSAM2's restarts, and all updates
+        self._qr = self._robust = self._lifelong = self._unnamed = False
+        self._epoch = self._pruned_size = 0
+        self._since_audit: list[Graph] = []
 
     @property
     def settled(self) -> bool:
         """Whether the estimate is that of a full solve of all news."""
         return self.summary is None or self.summary.termination is not Termination.INCREMENTAL
 
-    def set_robust(self, robust: bool) -> None:
+    @property
+    def awaits_verdicts(self) -> bool:
+        """Whether loops close only in full solves."""
+        return self._robust or self._unnamed
+
+    def configure(self, *, robust: bool, lifelong: bool) -> None:
         """Takes effect with the next update."""
-        if robust != self._robust:
-            self._robust, self._solved = robust, None
+        if (robust, lifelong) != (self._robust, self._lifelong):
+            self.graph = with_rejected(self.graph, ()) if self._robust else self.graph
+            self._robust, self._lifelong, self._solved = robust, lifelong, None
 
     def update(self, news: Graph, trust: dict[int, Trust]) -> None:
         """Add the news, set factors' trust, and bring the estimate up to date."""
-        began, backlog = time.perf_counter(), news.factor_count
-        small = backlog <= max(BACKLOG_FACTORS, BACKLOG_SHARE * self._factor_count)
-        self.append(news, trust)
-        if not self._factor_count:
-            return
-        if not (self._solved and small and not trust and self._step(news)):
-            self._solve()
-            return
-        self._current, self._ahead = None, True
-        self.summary = _incremental(time.perf_counter() - began)
+        began = time.perf_counter()
+        small = news.factor_count <= max(BACKLOG_FACTORS, BACKLOG_SHARE * self._factor_count)
+        judged = self._step(news) if small and not trust else None
+        self.append(judged or news, trust)
+        if judged:
+            self._since_audit.append(judged)
+            self._current, self._ahead = None, True
+            self.summary = _incremental(time.perf_counter() - began)
+        elif self._factor_count:
+            self.solve()
 
     def append(self, news: Graph, trust: dict[int, Trust]) -> None:
-        """Like `update`, for a caller who has the solution and passes it to `resume` next."""
+        """Like `update`, for a caller who has the map solved next."""
         self.graph.extend(news)
-        apply_trust(self.graph, trust)
         self._factor_count += news.factor_count
-        self._steps += 1
+        self._unnamed |= any(table.identities.any() for table in news.factors.values())
+        if trust:  # some may have been marginalised since
+            present = {i for table in self.graph.factors.values() for i in table.ids.tolist()}
+            apply_trust(self.graph, {i: word for i, word in trust.items() if i in present})
+
+    def edit(self, change: Callable[[Graph], Graph]) -> None:
+        """Change the graph in any way. The next update is a full solve."""
+        self._solved, self.graph = None, change(self.graph)
+
+    def solve(self) -> Result:
+        return self.resume(optimize(self.graph, engine=self._batch_engine, robust=self._robust))
 
     def resume(self, solved: Result) -> Result:
         """Go on from a solution of all news so far."""
-        self._solved = self._current = solved
+        if self._lifelong and len(solved.poses) > PRUNING_GROWTH * self._pruned_size:
+            smaller = prune(solved.graph)
+            self._pruned_size = len(smaller.poses)
+            if len(smaller.poses) < len(solved.poses):
+                settled, solved = solved.summary.termination, optimize(smaller, initialize=False)
+                solved = replace(solved, summary=replace(solved.summary, termination=settled))
+        self.graph = with_values_of(self.graph, solved.graph)
+        self._factor_count, self._solved, self._current = solved.graph.factor_count, solved, solved
+        self._unnamed = any(table.identities.any() for table in solved.graph.factors.values())
         self.summary, self.warnings = solved.summary, solved.warnings
-        self._isam, self._ahead, self._epoch = None, False, self._epoch + 1
-        self._rejected = rejected_ids(solved.graph).tolist()
+        self._keeper, self._ahead, self._epoch = None, False, self._epoch + 1
+        self._since_audit = []
         return solved
 
     def result(self) -> Result:
         """Return the whole estimate. Its `initial` and `summary.initial_chi2` mean nothing."""
         if self._current is None:
-            assert self._isam
+            assert self._keeper
             assert self.summary
             try:
-                running = self._isam.read(with_rejected(self.graph, self._rejected))
+                running = self._keeper.isam.read(self.graph)
                 self._current = Result(running, running, self.summary, self.warnings)
             except IsamFailure as failure:
                 self._note(failure)
-                return self._solve()
+                return self.solve()
         return self._current
+
+    def reported(self) -> Result:
+        """Return the estimate with the start and the costs that an offline solve reports."""
+        result = self.result()
+        problem = Problem.of(self.graph)
+        start, end = complete(problem), Problem.of(result.graph).guess
+        initial_chi2, chi2 = problem.evaluate(start)[1], problem.evaluate(end)[1]
+        summary = replace(result.summary, initial_chi2=initial_chi2, chi2=chi2)
+        return replace(result, initial=problem.apply(start, self.graph), summary=summary)
 
     def marginals(self, pose_ids: Ids) -> tuple[Floats, Floats]:
         """Return the values and covariances of a few poses, without a pass over the whole map."""
         if self._ahead:
-            assert self._isam
+            assert self._keeper
             try:
-                return self._isam.marginals(pose_ids)
+                return self._keeper.isam.marginals(pose_ids)
             except IsamFailure as failure:
                 self._note(failure)
-                self._solve()
+                self.solve()
         result = self.result()
         return result.poses.at(pose_ids), result.pose_covariances(pose_ids)
 
     def audit(self) -> Audit:
-        running = self.result().graph
-        return Audit(running, self._epoch, self._steps, self._robust)
+        running, self._since_audit = self.result().graph, []
+        return Audit(running, self._epoch, self._robust)
 
     def conclude(self, audit: Audit, optimum: Result) -> None:
         """Take the optimum as the estimate if it is still current; rebuild iSAM2 if it drifted."""
         if audit.epoch != self._epoch:
             return
-        problem = Problem.of(audit.running)
-        excess = problem.evaluate(problem.guess)[0] - optimum.summary.costs[-1]
-        drifted = not excess <= DRIFT * optimum.summary.costs[-1] + NEGLIGIBLE_COST
-        before, after = rejected_ids(audit.running), rejected_ids(optimum.graph)
-        if drifted := drifted or not np.array_equal(before, after):
-            log.debug("drifted", extra={"fields": {"excess_cost": excess}})
-        if audit.steps != self._steps:
-            if drifted:
-                newer = np.setdiff1d(np.array(self._rejected, np.uint64), before)
-                grown = _continued(
-                    optimum.graph, with_rejected(self.graph, np.append(after, newer))
-                )
-                solved = optimize(grown, initialize=False)
-                if self._robust:  # the newest factors have yet to be screened
-                    solved = replace(solved, summary=_incremental(solved.summary.seconds))
-                self.resume(solved)
-        elif drifted:
+        problem, best = Problem.of(audit.running), optimum.summary.costs[-1]
+        stale = (
+            not problem.evaluate(problem.guess)[0] - best <= DRIFT * best + NEGLIGIBLE_COST
+            or not np.array_equal(rejected_ids(audit.running), rejected_ids(optimum.graph))
+            or self._unnamed
+            or self._lifelong
+        )
+        if self._since_audit:
+            if stale:
+                self.resume(self._continued(optimum.graph))
+        elif stale:
             self.resume(optimum)
         else:
             self._current, self.summary, self.warnings = optimum, optimum.summary, optimum.warnings
             self._ahead = False
 
-    def _step(self, news: Graph) -> bool:
-        assert self._solved
-        self._isam = self._isam or Isam(self._solved.graph, qr=self._qr)
+    def _continued(self, solved: Graph) -> Result:
+        """Add what has come since the audit began, without the matches made to the old landmarks."""
+        grown = solved.copy()
+        for news in self._since_audit:
+            matched = [table.ids[table.identities != 0] for table in news.factors.values()]
+            grown.extend(without_identities(news, np.concatenate([news.poses.ids[:0], *matched])))
+        result = optimize(with_values_of(solved, grown), initialize=False)
+        if self.awaits_verdicts:
+            return replace(result, summary=_incremental(result.summary.seconds))
+        return result
+
+    def _step(self, news: Graph) -> Graph | None:
+        """Return the news as iSAM2 took them in, if it did."""
+        if not self._solved or self.graph.joints:
+            return None
+        solved = self._solved.graph
+        self._keeper = self._keeper or Gatekeeper(Isam(solved, qr=self._qr), solved, self._robust)
         try:
-            if not self._robust:
-                self._rejected += rejected_ids(news).tolist()
-                return self._isam.add(news)
-            held_back = add_what_fits(self._isam, news)
-            self._rejected += [] if held_back is None else held_back.tolist()
-            return held_back is not None
+            return self._keeper.admit(news)
         except IsamFailure as failure:
             self._note(failure)
-            return False
-
-    def _solve(self) -> Result:
-        return self.resume(optimize(self.graph, robust=self._robust))
+            return None
 
     def _note(self, failure: IsamFailure) -> None:
         """Cholesky is faster, but gives up on stiff graphs that QR can solve."""
@@ -172,25 +206,16 @@ class OnlineEngine:
         self._qr = True
 
 
-def with_start(result: Result, graph: Graph) -> Result:
-    """Complete an engine's result with the start and the costs that an offline solve reports."""
-    graph = with_rejected(graph, rejected_ids(result.graph))
-    problem = Problem.of(graph)
-    start, end = complete(problem), Problem.of(result.graph).guess
-    initial_chi2, chi2 = problem.evaluate(start)[1], problem.evaluate(end)[1]
-    summary = replace(result.summary, initial_chi2=initial_chi2, chi2=chi2)
-    return replace(result, initial=problem.apply(start, graph), summary=summary)
+def with_values_of(source: Graph, graph: Graph) -> Graph:
+    """Return `graph` with the values that `source` has, and no others unless they are fixed."""
+    values = []
+    for old, new in ((source.poses, graph.poses), (source.landmarks, graph.landmarks)):
+        shared = np.isin(new.ids, old.ids, assume_unique=True)
+        values.append(np.where(new.fixed[:, None], new.values, np.nan))
+        values[-1][shared] = old.at(new.ids[shared])
+    return graph.with_values(*values)
 
 
 def _incremental(seconds: float) -> Summary:
     reason = "iSAM2 follows the newest measurements"
     return Summary("isam2", Termination.INCREMENTAL, reason, math.nan, math.nan, (), seconds, {})
-
-
-def _continued(solved: Graph, grown: Graph) -> Graph:
-    """Return the grown graph with the solved values, and none for what is new in it."""
-    values = []
-    for old, new in ((solved.poses, grown.poses), (solved.landmarks, grown.landmarks)):
-        values.append(np.full_like(new.values, np.nan))
-        values[-1][new.rows(old.ids)] = old.values
-    return grown.with_values(*values)

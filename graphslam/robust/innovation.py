@@ -15,7 +15,7 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import frozen, kernel
 from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Problem, Term
+from graphslam.eif.problem import Term
 from graphslam.robust.case import Case
 from graphslam.sparse.blocks import at
 from graphslam.sparse.cholesky import Cholesky
@@ -120,7 +120,10 @@ def sample_errors(gauge: Gauge) -> tuple[Case, Floats]:
     """Return samples of the error of the problem's guess, its solution, as (node, coordinate, sample)."""
     problem = gauge.problem
     count = sum(map(len, problem.terms))
-    case, used = Case(problem, np.zeros(count, np.uint64), np.zeros(count, bool)), np.ones(count, bool)
+    case, used = (
+        Case(problem, np.zeros(count, np.uint64), np.zeros(count, bool)),
+        np.ones(count, bool),
+    )
     return case, Sampler(case).motions(gauge, used, problem.guess)
 
 

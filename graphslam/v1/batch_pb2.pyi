@@ -12,6 +12,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from graphslam.v1 import landmarks_pb2 as _landmarks_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -472,22 +473,73 @@ class Settings(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ROBUST_FIELD_NUMBER: _builtins.int
+    LIFELONG_FIELD_NUMBER: _builtins.int
     robust: _builtins.bool
     """Reject false closures, sightings and position priors. Off by default."""
+    lifelong: _builtins.bool
+    """Marginalise the poses of repeat visits, so that the estimate's size follows the area. The log
+    keeps them. Off by default.
+    """
     def __init__(
         self,
         *,
         robust: _builtins.bool | None = ...,
+        lifelong: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_robust", b"_robust", "robust", b"robust"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_lifelong", b"_lifelong", "_robust", b"_robust", "lifelong", b"lifelong", "robust", b"robust"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_robust", b"_robust", "robust", b"robust"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_lifelong", b"_lifelong", "_robust", b"_robust", "lifelong", b"lifelong", "robust", b"robust"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__lifelong: _TypeAlias = _typing.Literal["lifelong"]  # noqa: Y015
+    _WhichOneofArgType__lifelong: _TypeAlias = _typing.Literal["_lifelong", b"_lifelong"]  # noqa: Y015
     _WhichOneofReturnType__robust: _TypeAlias = _typing.Literal["robust"]  # noqa: Y015
     _WhichOneofArgType__robust: _TypeAlias = _typing.Literal["_robust", b"_robust"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__lifelong) -> _WhichOneofReturnType__lifelong | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__robust) -> _WhichOneofReturnType__robust | None: ...
 
 Global___Settings: _TypeAlias = Settings  # noqa: Y015
+
+@_typing.final
+class Removal(_message.Message):
+    """Variables that leave a map for good. What their factors said of the others stays."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROBOTS_FIELD_NUMBER: _builtins.int
+    POSES_FIELD_NUMBER: _builtins.int
+    LANDMARKS_FIELD_NUMBER: _builtins.int
+    THIN_FIELD_NUMBER: _builtins.int
+    thin: _builtins.bool
+    """Leave a sparse approximation in place of the exact, dense Gaussian."""
+    @_builtins.property
+    def robots(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The robots that the keys refer to."""
+
+    @_builtins.property
+    def poses(self) -> Global___PoseKeys:
+        """The poses. A robot's newest must stay."""
+
+    @_builtins.property
+    def landmarks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The landmarks' ids."""
+
+    def __init__(
+        self,
+        *,
+        robots: _abc.Iterable[_builtins.str] | None = ...,
+        poses: Global___PoseKeys | None = ...,
+        landmarks: _abc.Iterable[_builtins.int] | None = ...,
+        thin: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["poses", b"poses"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["landmarks", b"landmarks", "poses", b"poses", "robots", b"robots", "thin", b"thin"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Removal: _TypeAlias = Removal  # noqa: Y015
 
 @_typing.final
 class Change(_message.Message):
@@ -498,6 +550,8 @@ class Change(_message.Message):
     BATCH_FIELD_NUMBER: _builtins.int
     TRUST_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
+    DECISION_FIELD_NUMBER: _builtins.int
+    REMOVAL_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def batch(self) -> Global___Batch:
         """A robot sent this."""
@@ -510,18 +564,28 @@ class Change(_message.Message):
     def settings(self) -> Global___Settings:
         """Settings were changed."""
 
+    @_builtins.property
+    def decision(self) -> _landmarks_pb2.Decision:
+        """Landmarks were merged or split, or that was undone."""
+
+    @_builtins.property
+    def removal(self) -> Global___Removal:
+        """Variables were marginalised."""
+
     def __init__(
         self,
         *,
         batch: Global___Batch | None = ...,
         trust: Global___TrustChange | None = ...,
         settings: Global___Settings | None = ...,
+        decision: _landmarks_pb2.Decision | None = ...,
+        removal: Global___Removal | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "kind", b"kind", "settings", b"settings", "trust", b"trust"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "decision", b"decision", "kind", b"kind", "removal", b"removal", "settings", b"settings", "trust", b"trust"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "kind", b"kind", "settings", b"settings", "trust", b"trust"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "decision", b"decision", "kind", b"kind", "removal", b"removal", "settings", b"settings", "trust", b"trust"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["batch", "trust", "settings"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["batch", "trust", "settings", "decision", "removal"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 

@@ -12,6 +12,7 @@ from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from graphslam.v1 import batch_pb2 as _batch_pb2
 from graphslam.v1 import estimate_pb2 as _estimate_pb2
+from graphslam.v1 import landmarks_pb2 as _landmarks_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -858,3 +859,317 @@ class JointCovariance(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___JointCovariance: _TypeAlias = JointCovariance  # noqa: Y015
+
+@_typing.final
+class TestCorrespondenceRequest(_message.Message):
+    """The request of TestCorrespondence."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    FIRST_FIELD_NUMBER: _builtins.int
+    SECOND_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"maps/ID"."""
+    first: _builtins.int
+    """A landmark's id."""
+    second: _builtins.int
+    """Another's."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        first: _builtins.int = ...,
+        second: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["first", b"first", "name", b"name", "second", b"second"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TestCorrespondenceRequest: _TypeAlias = TestCorrespondenceRequest  # noqa: Y015
+
+@_typing.final
+class MergeLandmarksRequest(_message.Message):
+    """The request of MergeLandmarks."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    TARGET_FIELD_NUMBER: _builtins.int
+    SOURCE_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"maps/ID"."""
+    target: _builtins.int
+    """The landmark that stays."""
+    source: _builtins.int
+    """The landmark that goes."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        target: _builtins.int = ...,
+        source: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "source", b"source", "target", b"target"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MergeLandmarksRequest: _TypeAlias = MergeLandmarksRequest  # noqa: Y015
+
+@_typing.final
+class SplitLandmarkRequest(_message.Message):
+    """The request of SplitLandmark."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    LANDMARK_FIELD_NUMBER: _builtins.int
+    FACTOR_IDS_FIELD_NUMBER: _builtins.int
+    NEW_LANDMARK_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"maps/ID"."""
+    landmark: _builtins.int
+    """The landmark's id."""
+    new_landmark: _builtins.int
+    """The id that they get: by default, the next free one."""
+    @_builtins.property
+    def factor_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The sightings that leave it."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        landmark: _builtins.int = ...,
+        factor_ids: _abc.Iterable[_builtins.int] | None = ...,
+        new_landmark: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_new_landmark", b"_new_landmark", "new_landmark", b"new_landmark"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_new_landmark", b"_new_landmark", "factor_ids", b"factor_ids", "landmark", b"landmark", "name", b"name", "new_landmark", b"new_landmark"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__new_landmark: _TypeAlias = _typing.Literal["new_landmark"]  # noqa: Y015
+    _WhichOneofArgType__new_landmark: _TypeAlias = _typing.Literal["_new_landmark", b"_new_landmark"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__new_landmark) -> _WhichOneofReturnType__new_landmark | None: ...
+
+Global___SplitLandmarkRequest: _TypeAlias = SplitLandmarkRequest  # noqa: Y015
+
+@_typing.final
+class UndoDecisionRequest(_message.Message):
+    """The request of UndoDecision."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    DECISION_ID_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"maps/ID"."""
+    decision_id: _builtins.int
+    """The decision's id."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        decision_id: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision_id", b"decision_id", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___UndoDecisionRequest: _TypeAlias = UndoDecisionRequest  # noqa: Y015
+
+@_typing.final
+class ListDecisionsRequest(_message.Message):
+    """The request of ListDecisions."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PARENT_FIELD_NUMBER: _builtins.int
+    PAGE_SIZE_FIELD_NUMBER: _builtins.int
+    PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    parent: _builtins.str
+    """"maps/ID"."""
+    page_size: _builtins.int
+    """The most to return. The server may return fewer; 0 leaves it to the server."""
+    page_token: _builtins.str
+    """The last response's next_page_token. Pages are of one estimate, or the call is ABORTED."""
+    def __init__(
+        self,
+        *,
+        parent: _builtins.str = ...,
+        page_size: _builtins.int = ...,
+        page_token: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["page_size", b"page_size", "page_token", b"page_token", "parent", b"parent"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListDecisionsRequest: _TypeAlias = ListDecisionsRequest  # noqa: Y015
+
+@_typing.final
+class ListDecisionsResponse(_message.Message):
+    """A page of decisions."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    DECISIONS_FIELD_NUMBER: _builtins.int
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The estimate's revision."""
+    next_page_token: _builtins.str
+    """Empty on the last page."""
+    @_builtins.property
+    def decisions(self) -> _containers.RepeatedCompositeFieldContainer[_landmarks_pb2.Decision]:
+        """The decisions."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        decisions: _abc.Iterable[_landmarks_pb2.Decision] | None = ...,
+        next_page_token: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decisions", b"decisions", "next_page_token", b"next_page_token", "revision", b"revision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListDecisionsResponse: _TypeAlias = ListDecisionsResponse  # noqa: Y015
+
+@_typing.final
+class ReduceMapRequest(_message.Message):
+    """The request of ReduceMap."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    KEEP_LANDMARKS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"maps/ID"."""
+    keep_landmarks: _builtins.bool
+    """Keep the landmarks, and not the poses."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        keep_landmarks: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keep_landmarks", b"keep_landmarks", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReduceMapRequest: _TypeAlias = ReduceMapRequest  # noqa: Y015
+
+@_typing.final
+class InformationForm(_message.Message):
+    """A Gaussian over the step away from the given values, whose mean solves omega * step = xi. Each
+    repeated field but `robots` goes on in the next message.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROBOTS_FIELD_NUMBER: _builtins.int
+    POSES_FIELD_NUMBER: _builtins.int
+    LANDMARKS_FIELD_NUMBER: _builtins.int
+    VARIABLES_FIELD_NUMBER: _builtins.int
+    COORDINATES_FIELD_NUMBER: _builtins.int
+    XI_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    OMEGA_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def robots(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The robots that the keys refer to."""
+
+    @_builtins.property
+    def poses(self) -> _batch_pb2.Poses:
+        """The poses that are kept."""
+
+    @_builtins.property
+    def landmarks(self) -> _batch_pb2.Landmarks:
+        """The landmarks that are kept."""
+
+    @_builtins.property
+    def variables(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each row: its variable's place among those. What is held has no rows."""
+
+    @_builtins.property
+    def coordinates(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each row: its coordinate, ordered like information."""
+
+    @_builtins.property
+    def xi(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The information vector."""
+
+    @_builtins.property
+    def rows(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The row of each entry in the upper triangle of omega."""
+
+    @_builtins.property
+    def columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Its column."""
+
+    @_builtins.property
+    def omega(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Its value."""
+
+    def __init__(
+        self,
+        *,
+        robots: _abc.Iterable[_builtins.str] | None = ...,
+        poses: _batch_pb2.Poses | None = ...,
+        landmarks: _batch_pb2.Landmarks | None = ...,
+        variables: _abc.Iterable[_builtins.int] | None = ...,
+        coordinates: _abc.Iterable[_builtins.int] | None = ...,
+        xi: _abc.Iterable[_builtins.float] | None = ...,
+        rows: _abc.Iterable[_builtins.int] | None = ...,
+        columns: _abc.Iterable[_builtins.int] | None = ...,
+        omega: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["landmarks", b"landmarks", "poses", b"poses"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "coordinates", b"coordinates", "landmarks", b"landmarks", "omega", b"omega", "poses", b"poses", "robots", b"robots", "rows", b"rows", "variables", b"variables", "xi", b"xi"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___InformationForm: _TypeAlias = InformationForm  # noqa: Y015
+
+@_typing.final
+class MarginalizeRequest(_message.Message):
+    """The request of Marginalize."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    REMOVAL_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"maps/ID"."""
+    @_builtins.property
+    def removal(self) -> _batch_pb2.Removal:
+        """What goes."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        removal: _batch_pb2.Removal | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["removal", b"removal"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "removal", b"removal"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MarginalizeRequest: _TypeAlias = MarginalizeRequest  # noqa: Y015

@@ -5,6 +5,7 @@ import warnings
 
 from google.protobuf import empty_pb2 as google_dot_protobuf_dot_empty__pb2
 from graphslam.v1 import estimate_pb2 as graphslam_dot_v1_dot_estimate__pb2
+from graphslam.v1 import landmarks_pb2 as graphslam_dot_v1_dot_landmarks__pb2
 from graphslam.v1 import maps_pb2 as graphslam_dot_v1_dot_maps__pb2
 
 GRPC_GENERATED_VERSION = '1.86.0'
@@ -121,6 +122,41 @@ class MapServiceStub:
                 '/graphslam.v1.MapService/GetJointCovariance',
                 request_serializer=graphslam_dot_v1_dot_maps__pb2.GetJointCovarianceRequest.SerializeToString,
                 response_deserializer=graphslam_dot_v1_dot_maps__pb2.JointCovariance.FromString,
+                _registered_method=True)
+        self.TestCorrespondence = channel.unary_unary(
+                '/graphslam.v1.MapService/TestCorrespondence',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.TestCorrespondenceRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_landmarks__pb2.Correspondence.FromString,
+                _registered_method=True)
+        self.MergeLandmarks = channel.unary_unary(
+                '/graphslam.v1.MapService/MergeLandmarks',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.MergeLandmarksRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_landmarks__pb2.Decision.FromString,
+                _registered_method=True)
+        self.SplitLandmark = channel.unary_unary(
+                '/graphslam.v1.MapService/SplitLandmark',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.SplitLandmarkRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_landmarks__pb2.Decision.FromString,
+                _registered_method=True)
+        self.UndoDecision = channel.unary_unary(
+                '/graphslam.v1.MapService/UndoDecision',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.UndoDecisionRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_landmarks__pb2.Decision.FromString,
+                _registered_method=True)
+        self.ListDecisions = channel.unary_unary(
+                '/graphslam.v1.MapService/ListDecisions',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.ListDecisionsRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_maps__pb2.ListDecisionsResponse.FromString,
+                _registered_method=True)
+        self.ReduceMap = channel.unary_stream(
+                '/graphslam.v1.MapService/ReduceMap',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.ReduceMapRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_maps__pb2.InformationForm.FromString,
+                _registered_method=True)
+        self.Marginalize = channel.unary_unary(
+                '/graphslam.v1.MapService/Marginalize',
+                request_serializer=graphslam_dot_v1_dot_maps__pb2.MarginalizeRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_maps__pb2.Map.FromString,
                 _registered_method=True)
 
 
@@ -250,6 +286,55 @@ class MapServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def TestCorrespondence(self, request, context):
+        """Tests whether two landmarks are one.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def MergeLandmarks(self, request, context):
+        """Gives all sightings of one landmark, later ones too, to another.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SplitLandmark(self, request, context):
+        """Gives some sightings of a landmark to a new one.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def UndoDecision(self, request, context):
+        """Takes back a merge or a split, of the user's or of the search's.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListDecisions(self, request, context):
+        """Returns the merges and splits behind the estimate.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReduceMap(self, request, context):
+        """Returns the information form over the poses or the landmarks alone. The map does not change.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Marginalize(self, request, context):
+        """Removes poses and landmarks for good.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_MapServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -337,6 +422,41 @@ def add_MapServiceServicer_to_server(servicer, server):
                     servicer.GetJointCovariance,
                     request_deserializer=graphslam_dot_v1_dot_maps__pb2.GetJointCovarianceRequest.FromString,
                     response_serializer=graphslam_dot_v1_dot_maps__pb2.JointCovariance.SerializeToString,
+            ),
+            'TestCorrespondence': grpc.unary_unary_rpc_method_handler(
+                    servicer.TestCorrespondence,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.TestCorrespondenceRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_landmarks__pb2.Correspondence.SerializeToString,
+            ),
+            'MergeLandmarks': grpc.unary_unary_rpc_method_handler(
+                    servicer.MergeLandmarks,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.MergeLandmarksRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_landmarks__pb2.Decision.SerializeToString,
+            ),
+            'SplitLandmark': grpc.unary_unary_rpc_method_handler(
+                    servicer.SplitLandmark,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.SplitLandmarkRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_landmarks__pb2.Decision.SerializeToString,
+            ),
+            'UndoDecision': grpc.unary_unary_rpc_method_handler(
+                    servicer.UndoDecision,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.UndoDecisionRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_landmarks__pb2.Decision.SerializeToString,
+            ),
+            'ListDecisions': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListDecisions,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.ListDecisionsRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_maps__pb2.ListDecisionsResponse.SerializeToString,
+            ),
+            'ReduceMap': grpc.unary_stream_rpc_method_handler(
+                    servicer.ReduceMap,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.ReduceMapRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_maps__pb2.InformationForm.SerializeToString,
+            ),
+            'Marginalize': grpc.unary_unary_rpc_method_handler(
+                    servicer.Marginalize,
+                    request_deserializer=graphslam_dot_v1_dot_maps__pb2.MarginalizeRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_maps__pb2.Map.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -799,6 +919,195 @@ class MapService:
             '/graphslam.v1.MapService/GetJointCovariance',
             graphslam_dot_v1_dot_maps__pb2.GetJointCovarianceRequest.SerializeToString,
             graphslam_dot_v1_dot_maps__pb2.JointCovariance.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def TestCorrespondence(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/TestCorrespondence',
+            graphslam_dot_v1_dot_maps__pb2.TestCorrespondenceRequest.SerializeToString,
+            graphslam_dot_v1_dot_landmarks__pb2.Correspondence.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def MergeLandmarks(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/MergeLandmarks',
+            graphslam_dot_v1_dot_maps__pb2.MergeLandmarksRequest.SerializeToString,
+            graphslam_dot_v1_dot_landmarks__pb2.Decision.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SplitLandmark(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/SplitLandmark',
+            graphslam_dot_v1_dot_maps__pb2.SplitLandmarkRequest.SerializeToString,
+            graphslam_dot_v1_dot_landmarks__pb2.Decision.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def UndoDecision(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/UndoDecision',
+            graphslam_dot_v1_dot_maps__pb2.UndoDecisionRequest.SerializeToString,
+            graphslam_dot_v1_dot_landmarks__pb2.Decision.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListDecisions(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/ListDecisions',
+            graphslam_dot_v1_dot_maps__pb2.ListDecisionsRequest.SerializeToString,
+            graphslam_dot_v1_dot_maps__pb2.ListDecisionsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReduceMap(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/graphslam.v1.MapService/ReduceMap',
+            graphslam_dot_v1_dot_maps__pb2.ReduceMapRequest.SerializeToString,
+            graphslam_dot_v1_dot_maps__pb2.InformationForm.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Marginalize(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/Marginalize',
+            graphslam_dot_v1_dot_maps__pb2.MarginalizeRequest.SerializeToString,
+            graphslam_dot_v1_dot_maps__pb2.Map.FromString,
             options,
             channel_credentials,
             insecure,

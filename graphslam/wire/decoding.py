@@ -33,6 +33,8 @@ class Decoder:
     def __init__(self, dimension: int) -> None:
         self.dimension = dimension
         self.factor_count = 0
+        self.fresh: list[int] = []
+        """The poses that the last call was the first to name."""
         self.settings = pb.Settings()
         self.sequences: dict[str, int] = {}
         self._robots: dict[str, int] = {}
@@ -47,6 +49,7 @@ class Decoder:
         poses, landmarks, waypoints, named = _Columns(), _Columns(), _Columns(), set()
         tables: dict[Kind, _Columns] = defaultdict(_Columns)
         trust: dict[int, Trust] = {}
+        self.fresh = []
         for change in changes:
             if change.HasField("trust"):
                 check_trust(change.trust, self.factor_count)
@@ -84,6 +87,10 @@ class Decoder:
             raise GraphError(f"the map has no pose {index} of robot {robot[:128]!r}")
         return found
 
+    def pose_ids(self, robots: Sequence[str], keys: pb.PoseKeys) -> list[int]:
+        names = (divmod(name, 2**_INDEX_BITS) for name in _pose_names(range(len(robots)), keys))
+        return [self.pose_id(robots[robot], index) for robot, index in names]
+
     def _gather(
         self,
         batch: pb.Batch,
@@ -98,17 +105,19 @@ class Decoder:
         robots = [self._number(robot) for robot in (batch.robot, *batch.other_robots)]
         self.sequences[batch.robot] = batch.sequence
         own, riding = (
-            pose_names(robots, batch.poses.keys),
-            pose_names(robots, batch.waypoints.poses),
+            _pose_names(robots, batch.poses.keys),
+            _pose_names(robots, batch.waypoints.poses),
         )
         ends = [
-            (pose_names(robots, t.poses), pose_names(robots, t.other_poses)) for t in batch.factors
+            (_pose_names(robots, t.poses), _pose_names(robots, t.other_poses))
+            for t in batch.factors
         ]
         named = set().union(own, riding, *(names for pair in ends for names in pair))
         for name in sorted(name for name in named if name not in self._ids):
             robot = name >> _INDEX_BITS
             self._ids[name] = robot << _RANK_BITS | self._pose_counts[robot]
             self._pose_counts[robot] += 1
+            self.fresh.append(self._ids[name])
             if robot == robots[0] and self._pose_counts[robot] == 1:
                 # Unless told otherwise a robot starts at its origin. Left with no guess, it would
                 # be moved into the frame of any later robot that has one.
@@ -175,7 +184,7 @@ def check_trust(change: pb.TrustChange, factor_count: int) -> None:
         raise GraphError(f"there is no factor {highest}; the map's {factor_count} count from 0")
 
 
-def pose_names(robots: Sequence[int], keys: pb.PoseKeys) -> list[int]:
+def _pose_names(robots: Sequence[int], keys: pb.PoseKeys) -> list[int]:
     """Return each key's robot, by its number in `robots`, and its index as one integer."""
     indices = keys.indices[:]
     owners = keys.robots[:] or [0] * len(indices)

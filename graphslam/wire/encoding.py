@@ -58,7 +58,7 @@ def encode_news(graph: Graph, robot: str) -> tuple[pb.Batch, list[int]] | None:
     A robot sends many such graphs a second, and this spares it sorting each one's tables.
     """
     tables = [table for table in additions(graph) if len(table)]
-    if sum(map(len, tables)) > MOST_ITEMS // 10:
+    if sum(map(len, tables)) > MOST_ITEMS // 10 or graph.joints:
         return None
     robots = [robot, *(name for name in graph.robots if name != robot)]
     merged: list[Table] = []

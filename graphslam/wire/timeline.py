@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from graphslam.arrays import Ids
+from graphslam.errors import GraphError
 from graphslam.graph import Graph
 from graphslam.tables import Table
 from graphslam.v1.batch_pb2 import Batch
@@ -19,6 +20,10 @@ class Timeline:
     """
 
     def __init__(self, graph: Graph, robot: str) -> None:
+        if graph.joints:
+            raise GraphError(
+                "what marginalising left cannot be sent; marginalise in the service, or with thin=True"
+            )
         self._graph, self._robot = graph, robot
         self._others = [name for name in graph.robots if name != robot]
         slots = [[robot, *self._others].index(name) for name in graph.robots]

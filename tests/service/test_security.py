@@ -27,6 +27,9 @@ READS = {
     "ListPoses",
     "ListLandmarks",
     "ListRejections",
+    "ListDecisions",
+    "ReduceMap",
+    "TestCorrespondence",
     "GetJointCovariance",
 }
 
@@ -88,7 +91,8 @@ def test_every_rpc_needs_a_token_with_its_scope(guarded, method):
         for token in (None, "gs_wrong", guarded.tokens["stranger"], guarded.tokens["reader"])
     ]
     denied, listing = "PERMISSION_DENIED", method.name == "ListMaps"
-    scoped = ["OK" if listing else denied, "OK" if listing or method.name in READS else denied]
+    read = "INVALID_ARGUMENT" if method.name == "TestCorrespondence" else "OK"
+    scoped = ["OK" if listing else denied, read if listing or method.name in READS else denied]
     assert codes == ["UNAUTHENTICATED"] * 2 + scoped
     assert guarded.admin.get_map("yard").revision == before
 

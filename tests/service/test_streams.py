@@ -195,5 +195,5 @@ def test_the_asyncio_client(address, name):
 
     correction, poses = asyncio.run(drive())
     assert_allclose(correction.apply(geometry.identity(3)), poses.values[0], atol=1e-9)
-    public = {name for name in vars(Client) if not name.startswith("_")}
+    public = {name for name in dir(Client) if not name.startswith("_")}
     assert public <= set(vars(AsyncClient))

@@ -29,6 +29,8 @@ COMMANDS = [
     "convert",
     "info",
     "evaluate",
+    "compare",
+    "simulate",
 ]
 
 

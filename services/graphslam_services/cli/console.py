@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from graphslam.errors import InputError
+
 if TYPE_CHECKING:
     from graphslam.graph import Graph
     from graphslam.result import Result
@@ -35,6 +37,16 @@ Outputs = Annotated[
     list[Path],
     typer.Option("--output", "-o", help="A file, such as .g2o, .tum or .png; may repeat."),
 ]
+
+
+Folder = Annotated[Path, typer.Option("--output", "-o", help="The folder for the results.")]
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make {folder}: {error.strerror}; choose another -o") from None
 
 
 def warn(warnings: Iterable[str]) -> None:

@@ -1,47 +1,36 @@
 """`graphslam demo`."""
 
 from pathlib import Path
-from typing import Annotated
 
-import typer
-
-from graphslam.errors import InputError
-from graphslam_services.cli.console import JsonFlag, deliver, progress_bar
+from graphslam_services.cli.console import Folder, JsonFlag, deliver, make_folder, progress_bar
 
 
-def demo(
-    folder: Annotated[
-        Path, typer.Option("--output", "-o", help="The folder for the results.")
-    ] = Path("graphslam-demo"),
-    as_json: JsonFlag = False,
-) -> None:
-    """Start a service, send it Victoria Park, and draw the map before and after.
+def demo(folder: Folder = Path("graphslam-demo"), as_json: JsonFlag = False) -> None:
+    """Start a service, send it Victoria Park, draw the map, and set an EKF's beside it.
 
     Example: graphslam demo -o first-map
     """
-    import tempfile
-
     import gtsam
 
     import graphslam
-    from graphslam.client import Client
-    from graphslam_services.server.child import child_server
+    from graphslam_frontends.comparison import run_of, score
+    from graphslam_frontends.filters import Ekf
+    from graphslam_frontends.filters.feeding import run_filter
+    from graphslam_frontends.report import write_report
+    from graphslam_services.server.child import solve_in_service
 
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make {folder}: {error.strerror}; choose another -o") from None
-    graph, name = (
-        graphslam.read(gtsam.findExampleDataFile("victoria_park.txt"), dialect="gtsam"),
-        "victoria_park",
-    )
-    with (
-        tempfile.TemporaryDirectory() as data,
-        child_server(Path(data)) as server,
-        Client(server.address) as client,
-        progress_bar("Victoria Park", len(graph.poses)) as show,
-    ):
-        client.replay(name, graph, progress=lambda poses: show(poses, "sending"))
-        show(len(graph.poses), "optimising")
-        result = client.result(name, optimize=True)
-    deliver(result, [folder / f"{name}.{kind}" for kind in ("g2o", "tum", "png")], as_json)
+    make_folder(folder)
+    graph = graphslam.read(gtsam.findExampleDataFile("victoria_park.txt"), dialect="gtsam")
+    with progress_bar("Victoria Park", 2) as show:
+        show(0, "solving in the service")
+        result = solve_in_service(graph)
+        show(1, "running the EKF")
+        entries = [
+            score("graph", run_of(result), graph, None, smoothed=True),
+            score("ekf", run_filter(Ekf(), graph), graph, None, smoothed=False),
+        ]
+    made = [folder / "ekf.tum", folder / "report.html"]
+    graphslam.write(entries[1].path, made[0])
+    write_report("Victoria Park", entries, made[1])
+    outputs = [folder / f"victoria_park.{kind}" for kind in ("g2o", "tum", "png")]
+    deliver(result, outputs + made, as_json, done=made)

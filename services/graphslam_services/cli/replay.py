@@ -29,6 +29,7 @@ def replay(
     robot: Annotated[str, typer.Option(help="Whose data this is.")] = DEFAULT_ROBOT,
     rate: Annotated[float | None, typer.Option(help="Poses a second; else at full speed.")] = None,
     robust: RobustFlag = False,
+    lifelong: Annotated[bool, typer.Option("--lifelong", help="Let go of repeat visits.")] = False,
     dialect: Dialect = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -48,8 +49,9 @@ def replay(
                 raise
             warn([f"waiting a minute more: {error}"])
     with Client(server) as client, progress_bar("Sending", len(graph.poses)) as show:
-        if robust and not client.create_map(name, graph.dimension, exist_ok=True).robust:
-            client.configure(name, robust=True)
+        info = client.create_map(name, graph.dimension, exist_ok=True)
+        if robust > info.robust or lifelong > info.lifelong:
+            client.configure(name, robust=robust or None, lifelong=lifelong or None)
         sent = client.replay(
             name, graph, robot=robot, rate=rate, progress=lambda n: show(n, f"{n:,} poses")
         )

@@ -11,7 +11,7 @@ from graphslam.v1.maps_pb2 import Map
 from graphslam_services.limits import Limits
 from graphslam_services.refusals import Refusal
 from graphslam_services.server.gate import Caller
-from graphslam_services.server.live import LiveMaps
+from graphslam_services.server.live import LiveMap, LiveMaps
 from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.store.database import connect
 from graphslam_services.store.editor import Editor
@@ -57,6 +57,9 @@ class Backend:
     async def find(self, name: str, caller: Caller, *, write: bool = False) -> MapRow:
         caller.scope.require(name, write=write)
         return await self.read(Reader.find, name)
+
+    async def estimated(self, name: str, caller: Caller, *, write: bool = False) -> LiveMap:
+        return self.live.get(tasks.require_factors(await self.find(name, caller, write=write)))
 
     async def describe(self, name: str) -> Map:
         return self.with_live_estimate(*await self.read(Reader.describe, name))

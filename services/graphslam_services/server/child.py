@@ -3,12 +3,17 @@
 import json
 import subprocess
 import sys
+import tempfile
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple
 
+from graphslam.client import Client
 from graphslam.errors import GraphslamError
+from graphslam.graph import Graph
+from graphslam.result import Result
 
 
 class ChildServer(NamedTuple):
@@ -33,3 +38,19 @@ def child_server(
             yield ChildServer(greeting["address"], greeting["metrics"], process)
         finally:
             process.terminate()
+
+
+def solve_in_service(graph: Graph, address: str | None = None) -> Result:
+    """Send a graph to a service as a map of its own, fetch the optimum, and delete the map."""
+    with ExitStack() as stack:
+        if address is None:
+            data = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            address = stack.enter_context(child_server(data)).address
+        client, name = (
+            stack.enter_context(Client(address, patience_s=10)),
+            f"compare-{uuid.uuid4()}",
+        )
+        client.create_map(name, graph.dimension)
+        stack.callback(client.delete_map, name)
+        client.replay(name, graph)
+        return client.result(name, optimize=True)

@@ -24,13 +24,13 @@ class Estimates:
         return (await self._backend.optimize(row, request.engine or "eif")).estimate
 
     async def ListPoses(self, request: pb.ListPosesRequest, caller: Caller) -> bytes:
-        return await self._ask(request.parent, caller, Session.poses, request)
+        return await self._ask(request.parent, caller, Session.page, request)
 
     async def ListLandmarks(self, request: pb.ListLandmarksRequest, caller: Caller) -> bytes:
-        return await self._ask(request.parent, caller, Session.landmarks, request)
+        return await self._ask(request.parent, caller, Session.page, request)
 
     async def ListRejections(self, request: pb.ListRejectionsRequest, caller: Caller) -> bytes:
-        return await self._ask(request.parent, caller, Session.rejections, request)
+        return await self._ask(request.parent, caller, Session.page, request)
 
     async def GetJointCovariance(
         self, request: pb.GetJointCovarianceRequest, caller: Caller
@@ -69,5 +69,4 @@ class Estimates:
     async def _ask(
         self, name: str, caller: Caller, method: Callable[[Session, Any], bytes], request: Any
     ) -> bytes:
-        row = require_factors(await self._backend.find(name, caller))
-        return await self._backend.live.get(row).ask(method, request)
+        return await (await self._backend.estimated(name, caller)).ask(method, request)

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from graphslam.v1.batch_pb2 import Settings
 from graphslam.v1.estimate_pb2 import TERMINATION_INCREMENTAL, MapUpdate
 from graphslam_services.refusals import Refusal, as_refusal
 from graphslam_services.server import metrics
@@ -29,7 +28,7 @@ UPDATES_PER_S = 40  # in one worker, among all its maps: most of an update's cos
 QUIET_S = 0.25  # without news, after which a full solve settles the estimate
 BUSY_S = 5.0  # between full solves of a map that is never quiet, at the least
 BUSY_PAUSE = 30  # times a full solve's duration, which leaves time for the rebuild that may follow
-ROBUST_HASTE = 5  # divides both, as a robust map's loop closures wait for a full solve
+HASTE = 5  # divides both where loops close only in full solves
 WORKER_PAUSE = 2  # the same, between any two full solves in one worker
 SAVE_AFTER_S = 1.0
 LONGEST_BACK_OFF_S = 60.0
@@ -136,18 +135,17 @@ class LiveMap:
                 metrics.LAG.observe(time.monotonic() - since)
 
     async def _settle(self) -> None:
-        serial = 0
+        serial, haste = 0, HASTE
         while True:
             await self.newer_than(serial)
             serial, estimate = self.serial, self.update.estimate
             if estimate.termination == TERMINATION_INCREMENTAL:
-                haste = ROBUST_HASTE if Settings.FromString(self.row.settings).robust else 1
                 due = max(self._audit_due, time.monotonic() + BUSY_S / haste)
                 while (wait := min(self._changed_at + QUIET_S, due) - time.monotonic()) > 0:
                     await asyncio.sleep(wait)
                 async with self.host.settling:
                     began = time.monotonic()
-                    await self._insist(Session.settle)
+                    haste = HASTE if await self._insist(Session.settle) else 1
                     self._publish(await self._insist(Session.state))
                     took = time.monotonic() - began
                     self._audit_due = began + BUSY_PAUSE * took / haste
@@ -196,7 +194,6 @@ class LiveMaps:
             host = min(self._hosts, key=lambda host: len(self._guests(host)))
             self._maps[row.id] = LiveMap(self._folder, row, host, self._writer)
         live = self._maps[row.id]
-        live.row = max(live.row, row, key=lambda row: row.revision)
         live.notify(row.revision if row.factor_count else 0)
         return live
 

@@ -20,6 +20,7 @@ from graphslam_services.server.catalogue import Catalogue
 from graphslam_services.server.estimates import Estimates
 from graphslam_services.server.gate import Gate
 from graphslam_services.server.ingest import Ingest
+from graphslam_services.server.landmarks import Landmarks
 from graphslam_services.server.network import Network
 from graphslam_services.server.tokens import Tokens
 from graphslam_services.store.database import lock_folder
@@ -49,7 +50,9 @@ async def run(
         mirror = reflection_pb2.DESCRIPTOR.services_by_name["ServerReflection"]
         names = [service.full_name, health.SERVICE_NAME, mirror.full_name]
         handlers = [
-            gate.handlers(service, Catalogue(backend), Ingest(backend), Estimates(backend)),
+            gate.handlers(
+                service, Catalogue(backend), Ingest(backend), Estimates(backend), Landmarks(backend)
+            ),
             gate.handlers(mirror, reflection.aio.ReflectionServicer(names)),
         ]
         server = grpc.aio.server(handlers=handlers, options=_OPTIONS)

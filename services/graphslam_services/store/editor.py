@@ -67,7 +67,7 @@ class Editor(Reader):
             elif change.HasField("settings"):
                 self.configure(row, change.settings)
             else:
-                self.set_trust(row, change.trust)
+                self.decide(row, change)
         if checkpoint:
             self.save(row, checkpoint)
         return self.find(name)
@@ -112,12 +112,12 @@ class Editor(Reader):
     def set_trust(self, row: MapRow, change: TrustChange) -> int:
         """Return the new revision."""
         check_trust(change, self._head(row).factor_count)
-        return self._decide(row, Change(trust=change))
+        return self.decide(row, Change(trust=change))
 
     def configure(self, row: MapRow, settings: Settings) -> MapRow:
         merged = Settings.FromString(self.find(row.name, row.id).settings)
         merged.MergeFrom(settings)
-        self._decide(row, Change(settings=settings))
+        self.decide(row, Change(settings=settings))
         query = "UPDATE maps SET settings = ? WHERE id = ?"
         self._execute(query, (merged.SerializeToString(), row.id))
         return self.find(row.name)
@@ -131,7 +131,8 @@ class Editor(Reader):
             (self.find(target.name, target.id).id, *checkpoint),
         )
 
-    def _decide(self, row: MapRow, change: Change) -> int:
+    def decide(self, row: MapRow, change: Change) -> int:
+        """Log what is no batch, and return the new revision."""
         head, message = self._head(row), change.SerializeToString()
         self._limits.check("map_bytes", head.byte_count + len(message))
         self._log(row, message, 0, 0, None, None, None, None)

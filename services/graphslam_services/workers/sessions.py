@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,17 +15,12 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.graph import Graph
-from graphslam.online.odometers import Odometers
 from graphslam.result import Result
 from graphslam.v1.estimate_pb2 import Correction, MapUpdate
 from graphslam.v1.maps_pb2 import (
     GetJointCovarianceRequest,
     JointCovariance,
-    ListLandmarksRequest,
-    ListPosesRequest,
-    ListRejectionsRequest,
 )
-from graphslam.wire.decoding import Decoder, pose_names
 from graphslam.wire.estimates import to_estimate
 from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.store.reader import MapRow, Reader
@@ -77,19 +73,21 @@ class Session:
         self._reset()
 
     def catch_up(self) -> None:
+        from graphslam_services.workers.follower import Outrun
+
         reader = Reader.of_this_thread(self._folder)
         row = reader.find(self._row.name, self._row.id)
         if row.revision == self._revision:
             return
         try:
-            news, trust = self._decoder.decode(reader.changes(row, self._revision))
-            self._odometers.advance(news)
-            self._engine.set_robust(self._decoder.settings.robust)
             if not self._revision and (checkpoint := reader.checkpoint(row)):
-                self._engine.append(news, trust)
-                self._engine.resume(checkpoint.restore(self._engine.graph))
+                self._follower.skip(reader.changes(row), checkpoint.restore())
             else:
-                self._engine.update(news, trust)
+                self._follower.advance(reader.changes(row, self._revision))
+        except Outrun:
+            self._reset()
+            self.catch_up()
+            return
         except Exception:
             self._reset()
             raise
@@ -106,8 +104,11 @@ class Session:
             self._state = State(self._serial, update.SerializeToString())
         return self._state
 
-    def settle(self) -> None:
-        """Check the running estimate by a full solve, during which other calls go on."""
+    def settle(self) -> bool:
+        """Check the running estimate by a full solve, during which other calls go on.
+
+        Return whether the map's loops wait for the next such solve.
+        """
         engine = self._engine
         if not engine.settled:
             audit = engine.audit()
@@ -118,49 +119,45 @@ class Session:
                 self.lock.acquire()
             engine.conclude(audit, optimum)
             self._changed()
+        return engine.awaits_verdicts
 
     def adopt(self, checkpoint: Checkpoint) -> None:
         if checkpoint.revision == self._revision:
-            self._engine.resume(checkpoint.restore(self._engine.graph))
+            self._engine.resume(checkpoint.restore())
             self._changed()
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint.of(self._engine.result(), self._revision, self._decoder.sequences)
+        return Checkpoint.of(self._engine.reported(), self._revision, self._decoder.sequences)
 
     def changes(self, since_serial: int, since_revision: int) -> tuple[State, list[bytes]]:
         self._snapshot()
         return self.state(), self._snapshots.changes(since_serial, since_revision)
 
-    def poses(self, request: ListPosesRequest) -> bytes:
+    def page(self, request: Any) -> bytes:
+        """Answer one of the List requests on an estimate."""
         if not request.page_token:
             self._snapshot()
-        return self._snapshots.poses(request).SerializeToString()
-
-    def landmarks(self, request: ListLandmarksRequest) -> bytes:
-        if not request.page_token:
-            self._snapshot()
-        return self._snapshots.landmarks(request).SerializeToString()
-
-    def rejections(self, request: ListRejectionsRequest) -> bytes:
-        if not request.page_token:
-            self._snapshot()
-        return self._snapshots.rejections(request).SerializeToString()
+        return self._snapshots.page(request).SerializeToString()
 
     def joint_covariance(self, request: GetJointCovarianceRequest) -> bytes:
-        names = (divmod(n, 2**64) for n in pose_names(range(len(request.robots)), request.poses))
-        ids = [self._decoder.pose_id(request.robots[robot], index) for robot, index in names]
+        ids = self._decoder.pose_ids(request.robots, request.poses)
         matrix = self._snapshot().joint_covariance(ids, list(request.landmarks))
         reply = JointCovariance(revision=self._revision, values=matrix.ravel().tolist())
         return reply.SerializeToString()
 
-    def _reset(self) -> None:
-        from graphslam.online.engine import OnlineEngine  # the server itself loads no solver
+    def work_out(self, function: str, request: Any) -> Any:
+        """Call a function of `edits`."""
+        return getattr(import_module(f"{__package__}.edits"), function)(self._follower, request)
 
-        self._engine, self._decoder = (
-            OnlineEngine(self._row.dimension),
-            Decoder(self._row.dimension),
+    def _reset(self) -> None:
+        from graphslam_services.workers.follower import Follower  # the server loads no solver
+
+        self._follower, self._snapshots, self._revision = (
+            Follower(self._row.dimension),
+            Snapshots(),
+            0,
         )
-        self._odometers, self._snapshots, self._revision = Odometers(), Snapshots(), 0
+        self._engine, self._decoder = self._follower.engine, self._follower.decoder
         self._changed()
 
     def _changed(self) -> None:
@@ -173,7 +170,7 @@ class Session:
         return result
 
     def _corrections(self) -> list[Correction]:
-        robots, readings = zip(*self._odometers.newest.items(), strict=True)
+        robots, readings = zip(*self._follower.odometers.newest.items(), strict=True)
         ids = np.array([reading.pose_id for reading in readings], np.uint64)
         map_T_robot, covariances = self._engine.marginals(ids)
         odom_T_robot = np.array([reading.odom_T_robot for reading in readings])

@@ -1,6 +1,7 @@
 """Whole estimates of one map as messages: in pages, or as what has changed."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from graphslam.tables import Landmarks, Poses, Variables
 from graphslam.v1 import batch_pb2
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.v1.estimate_pb2 import MapUpdate
+from graphslam.wire.decisions import from_decision
 from graphslam.wire.encoding import flat
 from graphslam_services import paging
 
 MOVED = 1e-3  # in any coordinate, since it was last reported
 MOST_REJECTIONS = 2000  # in a page; each names up to two robots
+MOST_DECISIONS = 100  # each lists its sightings
 PINNED = 4  # estimates that are kept for those who are still paging through them
 
 
@@ -29,10 +32,13 @@ class _Marks:
 
     def after(self, table: Variables, serial: int, revision: int) -> "_Marks":
         values, times = table.values.copy(), np.tile([serial, revision], (len(table), 1))
-        rows = table.rows(self.ids)
+        _, rows, old = np.intersect1d(table.ids, self.ids, assume_unique=True, return_indices=True)
         if len(rows):
-            still = np.abs(values[rows] - self.values).max(axis=1) <= MOVED
-            values[rows[still]], times[rows[still]] = self.values[still], self.times[still]
+            still = np.abs(values[rows] - self.values[old]).max(axis=1) <= MOVED
+            values[rows[still]], times[rows[still]] = (
+                self.values[old[still]],
+                self.times[old[still]],
+            )
         return _Marks(table.ids, values, times)
 
     def since(self, serial: int, revision: int) -> Ints:
@@ -70,6 +76,15 @@ class Snapshots:
             ).SerializeToString()
             for start in range(0, count, size)
         ]
+
+    def page(self, request: Any) -> Any:
+        table = type(request).__name__.removeprefix("List").removesuffix("Request").lower()
+        return getattr(self, table)(request)
+
+    def decisions(self, request: pb.ListDecisionsRequest) -> pb.ListDecisionsResponse:
+        revision, result, rows, token = self._page(request, "graph.decisions", MOST_DECISIONS)
+        found = map(from_decision, result.graph.decisions[rows])
+        return pb.ListDecisionsResponse(revision=revision, decisions=found, next_page_token=token)
 
     def poses(self, request: pb.ListPosesRequest) -> pb.ListPosesResponse:
         revision, result, rows, token = self._page(request, "poses")
@@ -111,7 +126,7 @@ class Snapshots:
             raise paging.expired()
         revision, result = self._pinned.get(serial) or self._newest
         end, token = start + min(paging.page_size(request.page_size), most), ""
-        if end < len(getattr(result, table)):
+        if end < len(attrgetter(table)(result)):
             token = paging.token(serial, end)
             self._pinned[serial] = self._pinned.pop(serial, (revision, result))
             if len(self._pinned) > PINNED:

@@ -1,27 +1,26 @@
 """Long tasks: solve a map from scratch, write it to a file, or check a file for import."""
 
-from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from google.protobuf.message import DecodeError
 
-import graphslam
 from graphslam.errors import FormatError
 from graphslam.formats import slam
-from graphslam.graph import Graph, apply_trust, rejected_ids, with_rejected
 from graphslam.renaming import ids_from_indices, renamed
 from graphslam.result import Result, Termination
 from graphslam.v1.batch_pb2 import Change
 from graphslam.v1.maps_pb2 import ListChangesResponse
 from graphslam.wire import DEFAULT_ROBOT
-from graphslam.wire.decoding import Decoder
 from graphslam.wire.encoding import MOST_BYTES
 from graphslam.wire.timeline import Timeline
 from graphslam_services.refusals import Refusal, invalid
 from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.store.reader import MapRow, Reader
+
+if TYPE_CHECKING:
+    from graphslam_services.workers.follower import Follower
 
 MOST_EXPANSION = 8  # of a map's log into a file's columns, which hold full matrices and defaults
 
@@ -33,19 +32,16 @@ class Upload(NamedTuple):
 
 
 def solve(folder: Path, row: MapRow, engine: str) -> Checkpoint:
-    graph, decoder = _decode(row.dimension, list(Reader.of_this_thread(folder).changes(row)))
-    result = graphslam.optimize(graph, engine=engine, robust=decoder.settings.robust)
-    return Checkpoint.of(result, row.revision, decoder.sequences)
+    follower = _follower(row.dimension, engine)
+    follower.advance(Reader.of_this_thread(folder).changes(row))
+    return Checkpoint.of(follower.engine.reported(), row.revision, follower.decoder.sequences)
 
 
 def export(folder: Path, row: MapRow, checkpoint: Checkpoint, path: Path) -> None:
     """Write the map at the checkpoint's revision, with its poses under their robots' indices."""
-    from graphslam.online.engine import with_start
-
-    row = row._replace(revision=checkpoint.revision)
-    changes = list(Reader.of_this_thread(folder).changes(row))
-    graph = _decode(row.dimension, changes)[0]
-    result, ids = with_start(checkpoint.restore(graph), graph), ids_from_indices(graph)
+    changes = Reader.of_this_thread(folder).changes(row._replace(revision=checkpoint.revision))
+    result = checkpoint.restore()
+    graph, ids = result.graph, ids_from_indices(result.graph)
     warnings = [*result.warnings]
     if (ids != graph.poses.indices).any():
         starts = np.unique(graph.poses.robots, return_index=True)[1][:26].tolist()
@@ -68,21 +64,26 @@ def check_upload(path: Path, most_bytes: int) -> Upload:
             changes = [Change(batch=timeline.batch(*cut, sequence)) for sequence, cut in cuts]
     except (FormatError, DecodeError) as error:
         raise invalid(str(error).replace(str(path), "the file")) from None
-    graph, decoder = _decode(archive.graph.dimension, changes)
+    follower = _follower(archive.graph.dimension)
+    follower.skip(changes, None)
+    decoder = follower.decoder
     if any(change.batch.ByteSize() > MOST_BYTES for change in changes):
         raise invalid(f"the file holds a batch of over {MOST_BYTES:,} bytes; export it again")
     if sum(decoder.sequences.values()) != sum(change.HasField("batch") for change in changes):
         raise invalid("the file's log repeats or skips a batch; export it again")
     result, checkpoint = archive.result, None
     if result and archive.log is not None and result.summary.termination != Termination.INCREMENTAL:
-        poses = result.poses.at(ids_from_indices(graph))
-        solved = with_rejected(graph, rejected_ids(result.graph)).with_values(
-            poses, result.landmarks.at(graph.landmarks.ids)
+        robots, poses = result.graph.robots, result.poses
+        names = zip(poses.robots.tolist(), poses.indices.tolist(), strict=True)
+        ids = np.array(
+            [decoder.pose_id(robots[k] if k >= 0 else "", i) for k, i in names], np.uint64
         )
         warnings = [note for note in result.warnings if not note.startswith("robots share")]
-        result = replace(result, graph=solved, warnings=warnings)
+        result = Result(
+            renamed(result.graph, ids), renamed(result.initial, ids), result.summary, warnings
+        )
         checkpoint = Checkpoint.of(result, len(changes), decoder.sequences)
-    return Upload(graph.dimension, [change.SerializeToString() for change in changes], checkpoint)
+    return Upload(decoder.dimension, [change.SerializeToString() for change in changes], checkpoint)
 
 
 def require_factors(row: MapRow) -> MapRow:
@@ -92,8 +93,7 @@ def require_factors(row: MapRow) -> MapRow:
     return row
 
 
-def _decode(dimension: int, changes: list[Change]) -> tuple[Graph, Decoder]:
-    decoder = Decoder(dimension)
-    graph, trust = decoder.decode(changes)
-    apply_trust(graph, trust)
-    return graph, decoder
+def _follower(dimension: int, engine: str = "eif") -> "Follower":
+    from graphslam_services.workers.follower import Follower  # the server loads no solver
+
+    return Follower(dimension, engine)

@@ -1,0 +1,1 @@
+"""Sensor data in, estimates and constraints out: filters to compare with, and a simulator."""

@@ -1,0 +1,117 @@
+"""Score estimates of one log side by side."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats
+from graphslam.evaluation import Evaluation, Track, evaluate
+from graphslam.graph import Graph, additions
+from graphslam.result import Result
+from graphslam_frontends.filters.feeding import Run
+
+NEES_BOUNDS = (0.216, 9.348)  # that hold 95% of χ² with three degrees of freedom
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    name: str
+    smoothed: bool
+    run: Run
+    path: Graph
+    """The log, with the run's poses."""
+    evaluation: Evaluation | None
+    nees: Floats | None
+    """Rows of the time and the normalised squared error of each pose that the truth covers."""
+
+    def figures(self) -> dict[str, Any]:
+        errors = self.evaluation.errors_m if self.evaluation else None
+        nees = None if self.nees is None else self.nees[:, 1]
+        inside = None if nees is None else (NEES_BOUNDS[0] <= nees) & (nees <= NEES_BOUNDS[1])
+        return {
+            "path": "smoothed" if self.smoothed else "filtered",
+            "median_m": None if errors is None else float(np.median(errors)),
+            "mean_m": None if errors is None else float(errors.mean()),
+            "rmse_m": None if errors is None else float(np.sqrt(np.mean(errors**2))),
+            "nees": None if nees is None else float(nees.mean()),
+            "nees_in_bounds": None if inside is None else float(inside.mean()),
+            "landmarks": len(self.run.landmarks),
+            "seconds": self.run.seconds,
+            "megabytes": self.run.nbytes / 1e6,
+        }
+
+
+def run_of(result: Result) -> Run:
+    turns = np.tile(np.eye(3), (len(result.poses), 1, 1))
+    turns[:, :2, :2] = geometry.rotation_matrix(result.poses.values)
+    tables = additions(result.graph)
+    return Run(
+        result.poses.values,
+        turns @ result.pose_covariances() @ turns.mT,
+        result.landmarks.values,
+        result.landmark_covariances(),
+        result.summary.seconds,
+        sum(column.nbytes for table in tables for column in table.columns().values()),
+    )
+
+
+def score(name: str, run: Run, log: Graph, truth: Track | None, *, smoothed: bool) -> Entry:
+    path = log.with_values(run.poses, log.landmarks.values)
+    if truth is None:
+        return Entry(name, smoothed, run, path, None, None)
+    ids, stamps, poses = path.path()
+    evaluation = evaluate(
+        Track(np.where(np.isnan(stamps), ids, stamps), geometry.to_3d(poses), True), truth, 1.0
+    )
+    times = np.where(np.isnan(log.poses.stamps), log.poses.ids, log.poses.stamps)
+    return Entry(
+        name, smoothed, run, path, evaluation, nees(run, times, truth) if truth.oriented else None
+    )
+
+
+def nees(run: Run, times: Floats, truth: Track) -> Floats | None:
+    """Covariances are relative to the first pose, so the truth is laid on that, and not fitted."""
+    order = np.argsort(truth.stamps)
+    stamps, planar = truth.stamps[order], geometry.to_euler(truth.poses[order])[:, [0, 1, 5]]
+    planar[:, 2] = np.unwrap(planar[:, 2])
+    expected = np.column_stack([np.interp(times, stamps, column) for column in planar.T])
+    errors = geometry.compose(run.poses[0], geometry.between(expected[0], expected)) - run.poses
+    errors[:, 2] = geometry.wrap(errors[:, 2])
+    judged = (
+        (stamps[0] <= times)
+        & (times <= stamps[-1])
+        & (np.linalg.eigvalsh(run.pose_covariances)[:, 0] > 1e-9)
+    )
+    if not judged.any() or stamps[0] > times[0] + 1:
+        return None
+    weighted = np.linalg.solve(run.pose_covariances[judged], errors[judged, :, None])[:, :, 0]
+    return np.column_stack([times[judged], (weighted * errors[judged]).sum(axis=1)])
+
+
+_COLUMNS = {
+    "path": ("Path", "{}"),
+    "median_m": ("Median, m", "{:.3f}"),
+    "mean_m": ("Mean, m", "{:.3f}"),
+    "rmse_m": ("RMSE, m", "{:.3f}"),
+    "nees": ("Mean NEES", "{:,.1f}"),
+    "nees_in_bounds": ("In bounds", "{:.0%}"),
+    "landmarks": ("Landmarks", "{:,}"),
+    "seconds": ("Time, s", "{:.2f}"),
+    "megabytes": ("State, MB", "{:.2f}"),
+}
+
+
+def table(entries: list[Entry]) -> list[list[str]]:
+    """Return a header and a row for each entry, without the columns that the truth cannot fill."""
+    figures = [entry.figures() for entry in entries]
+    keys = [key for key in _COLUMNS if all(row[key] is not None for row in figures)]
+    rows = zip(entries, figures, strict=True)
+    return [
+        ["Method", *(_COLUMNS[key][0] for key in keys)],
+        *(
+            [entry.name, *(_COLUMNS[key][1].format(row[key]) for key in keys)]
+            for entry, row in rows
+        ),
+    ]

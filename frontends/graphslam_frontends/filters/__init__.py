@@ -1,0 +1,8 @@
+"""Planar landmark SLAM by filtering, to compare the graph with. docs/landmarks.md shows their use."""
+
+from graphslam_frontends.filters.base import UNKNOWN, Filter
+from graphslam_frontends.filters.ekf import Ekf
+from graphslam_frontends.filters.fastslam import FastSlam
+from graphslam_frontends.filters.seif import Seif
+
+__all__ = ["UNKNOWN", "Ekf", "FastSlam", "Filter", "Seif"]

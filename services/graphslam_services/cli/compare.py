@@ -1,0 +1,69 @@
+"""`graphslam compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from graphslam_services.cli.console import (
+    Dialect,
+    Folder,
+    JsonFlag,
+    make_folder,
+    progress_bar,
+    report,
+)
+
+
+def compare(
+    log: Annotated[Path, Argument(help="A landmark log's folder, or a graph file of one.")],
+    folder: Folder,
+    truth: Annotated[Path | None, Option(help="The true path; by default LOG/truth.txt.")] = None,
+    server: Annotated[str | None, Option(help="A service to use, and not one of our own.")] = None,
+    dialect: Dialect = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Feed one log to the service, an EKF, SEIF and FastSLAM, and compare them.
+
+    Example: graphslam simulate -o world && graphslam compare world -o comparison
+    """
+    import graphslam
+    from graphslam.formats.paths import read_track
+    from graphslam_frontends import comparison
+    from graphslam_frontends.filters import Ekf, FastSlam, Seif
+    from graphslam_frontends.filters.feeding import check_filterable, run_filter
+    from graphslam_frontends.report import write_report
+    from graphslam_services.server.child import solve_in_service
+
+    graph = graphslam.read(log, dialect=dialect)
+    check_filterable(graph)
+    truth = truth or (log / "truth.txt" if (log / "truth.txt").is_file() else None)
+    track, filters = (
+        read_track(truth) if truth else None,
+        {"ekf": Ekf(), "seif": Seif(), "fastslam": FastSlam()},
+    )
+    make_folder(folder)
+    with progress_bar("Comparing", 1 + len(filters)) as show:
+        show(0, "graph")
+        result = solve_in_service(graph, server)
+        entries = [
+            comparison.score("graph", comparison.run_of(result), graph, track, smoothed=True)
+        ]
+        for name, method in filters.items():
+            show(len(entries), name)
+            entries.append(
+                comparison.score(name, run_filter(method, graph), graph, track, smoothed=False)
+            )
+    for entry in entries:
+        graphslam.write(entry.path, folder / f"{entry.name}.tum")
+    write_report(log.resolve().name, entries, folder / "report.html")
+
+    rows = comparison.table(entries)
+    lines = [f"{row[0]:<9}" + "".join(f"{cell:>11}" for cell in row[1:]) for row in rows]
+    warnings = [
+        *graph.warnings,
+        *result.warnings,
+        *(entries[0].evaluation.warnings if entries[0].evaluation else []),
+    ]
+    fields = {"methods": {entry.name: entry.figures() for entry in entries}, "warnings": warnings}
+    report(fields, "\n".join([*lines, f"Wrote {folder / 'report.html'}"]), as_json)

@@ -1,0 +1,111 @@
+"""Follows a map's log, entry by entry, into a running estimate."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from itertools import takewhile
+
+import numpy as np
+
+from graphslam.association.editing import assign, enact, sightings_of
+from graphslam.decisions import Decision
+from graphslam.eif.removal import marginalize
+from graphslam.errors import GraphError
+from graphslam.graph import Graph, with_tables
+from graphslam.online.engine import OnlineEngine
+from graphslam.online.odometers import Odometers
+from graphslam.result import Result
+from graphslam.tables import Trust
+from graphslam.v1.batch_pb2 import Change, Removal
+from graphslam.wire.decisions import to_decision
+from graphslam.wire.decoding import Decoder
+
+
+class Outrun(Exception):
+    """News name a pose that a lifelong map has let go. A new follower must read the whole log."""
+
+
+class Follower:
+    def __init__(self, dimension: int, batch_engine: str = "eif") -> None:
+        self.decoder, self.odometers = Decoder(dimension), Odometers()
+        self.engine = OnlineEngine(dimension, batch_engine)
+        self._merges: dict[int, Decision] = {}  # in force, with the sightings that came later too
+
+    def advance(self, changes: Iterable[Change]) -> None:
+        entries, edits = iter(changes), list[Change]()
+
+        def is_news(change: Change) -> bool:
+            if change.WhichOneof("kind") in ("decision", "removal"):
+                edits.append(change)
+            return not edits
+
+        while True:
+            news, trust = self._read(takewhile(is_news, entries))
+            if self.decoder.settings.lifelong and self.engine.summary:
+                old = np.setdiff1d(news.poses.ids, np.array(self.decoder.fresh, np.uint64))
+                if not np.isin(old, self.engine.graph.poses.ids).all():
+                    raise Outrun
+            if not edits:
+                return self.engine.update(news, trust)
+            self.engine.append(news, trust)
+            try:
+                self._edit(edits.pop())
+            except GraphError as error:  # it was checked, but news may have come between
+                logging.getLogger("graphslam.worker").warning(
+                    "edit_skipped", extra={"fields": {"message": str(error)}}
+                )
+
+    def skip(self, changes: Iterable[Change], solved: Result | None) -> None:
+        """Read the log only for what it says of names, and take its solution as given."""
+        pending: list[Change] = []
+        for change in changes:
+            if change.HasField("decision"):
+                self._read(pending)
+                self._note(to_decision(change.decision))
+                pending = []
+            elif not change.HasField("removal"):
+                pending.append(change)
+        self._read(pending)
+        if solved:
+            self.engine.edit(lambda _: solved.initial.copy())
+            self.engine.resume(solved)
+
+    def in_full(self, decision: Decision) -> Decision:
+        """Return a decision with the sightings that have followed it since."""
+        return self._merges.get(decision.id, decision)
+
+    def removed(self, solved: Graph, removal: Removal) -> Graph:
+        poses = np.array(self.decoder.pose_ids(removal.robots, removal.poses), np.uint64)
+        if np.isin(poses, [r.pose_id for r in self.odometers.newest.values()]).any():
+            raise GraphError("a robot's newest pose must stay, for its next step; leave it out")
+        return marginalize(solved, poses=poses, landmarks=removal.landmarks[:], thin=removal.thin)
+
+    def _read(self, changes: Iterable[Change]) -> tuple[Graph, dict[int, Trust]]:
+        news, trust = self.decoder.decode(changes)
+        self.odometers.advance(news)
+        settings = self.decoder.settings
+        self.engine.configure(robust=settings.robust, lifelong=settings.lifelong)
+        for merge in self._merges.values():
+            if merge.source in news.landmarks.ids:
+                moved = sightings_of(news, merge.source)
+                news = assign(news, moved, merge.target)
+                news = with_tables(news, news.landmarks.take(news.landmarks.ids != merge.source))
+                self._merges[merge.id] = replace(merge, factors=np.append(merge.factors, moved))
+        return news, trust
+
+    def _note(self, decision: Decision) -> None:
+        self._merges.pop(decision.id, None)
+        if decision.kind == "merge" and not decision.undone:
+            self._merges[decision.id] = decision
+
+    def _edit(self, change: Change) -> None:
+        if change.HasField("decision"):
+            decision, staying = to_decision(change.decision), change.decision.staying_factor_ids[:]
+            self.engine.edit(
+                partial(enact, decision=decision, staying=np.array(staying, np.uint64))
+            )
+            self._note(decision)
+        else:
+            smaller = self.removed(self.engine.solve().graph, change.removal)
+            self.engine.edit(lambda _: smaller)
