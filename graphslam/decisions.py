@@ -17,7 +17,7 @@ class Correspondence:
     p_value: float
     """How often one landmark would look at least this much like two."""
     log_likelihood_ratio: float
-    """Of one landmark against two that lie about as densely as the map's do. Above 0 favours one."""
+    """Of one landmark against two that lie as densely as the map's do. Above 0 favours one."""
 
 
 @dataclass(frozen=True, eq=False)

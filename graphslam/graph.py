@@ -287,7 +287,7 @@ def with_tables(graph: Graph, *tables: Table) -> Graph:
 
 
 def without_identities(graph: Graph, factor_ids: Ids) -> Graph:
-    """Return a copy in which these sightings have no landmark, nor is one left that only they saw."""
+    """Return a copy in which these sightings have no landmark. Those that only they saw go."""
     tables, lost, seen = [], [_NO_IDS], [_NO_IDS]
     for table in graph.factors.values():
         if table.kind.is_sighting:

@@ -16,7 +16,7 @@ class Options:
     tolerance: float = 1e-6
     progress: Callable[[int, float], None] | None = None
     screened: Graph | None = None
-    """The graph as association or robust screening left it: a start to follow in place of the guess."""
+    """The graph as association or robust screening left it: a start in place of the guess."""
 
     def __post_init__(self) -> None:
         if not self.max_iterations >= 0:

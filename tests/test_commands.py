@@ -14,6 +14,7 @@ def test_demo(cli, tmp_path):
     assert report["chi2"] == pytest.approx(6184.12, rel=1e-5)
     assert (report["poses"], report["landmarks"], report["factors"]) == (6969, 151, 10608)
     assert (tmp_path / "out" / "victoria_park.png").stat().st_size > 50_000
+    assert len((tmp_path / "out" / "ekf.tum").read_text().splitlines()) == 6969
 
 
 @pytest.mark.parametrize(
@@ -41,7 +42,7 @@ def test_the_client_imports_no_solver():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/landmarks.md"])
 def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

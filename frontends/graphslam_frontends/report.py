@@ -79,4 +79,5 @@ def _errors(entries: list[Entry]) -> Figure:
 
 def _image(figure: Figure, description: str) -> str:
     figure.savefig(png := io.BytesIO(), format="png", dpi=110)
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    data = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'

@@ -81,7 +81,7 @@ def _drive(
     truth = [
         np.array([radius * math.cos(angle), radius * math.sin(angle), angle + way * math.pi / 2])
     ]
-    odometry = [np.zeros(3)]
+    odometry: list[Floats] = [np.zeros(3)]
     for _ in range(math.ceil(scenario.laps * 2 * math.pi * radius / (SPEED_MPS * PERIOD_S))):
         x, y, heading = truth[-1]
         aim = math.atan2(y, x) + way * (math.pi / 2 + 0.2 * (math.hypot(x, y) - radius))
@@ -117,7 +117,7 @@ def _drive(
 
 
 def write_log(drive: Drive, points: Floats, folder: Path, *, labelled: bool) -> None:
-    """Write a landmark log, and beside it the truth of the path, the landmarks and the sightings."""
+    """Write a landmark log, and the truth of the path, the landmarks and the sightings."""
 
     def rows(separator: str, *columns: Floats | Ints) -> list[str]:
         return [separator.join(f"{value:.9g}" for value in row) for row in np.column_stack(columns)]

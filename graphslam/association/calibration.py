@@ -41,7 +41,7 @@ def calibrated(term: Term, errors: Floats) -> Term:
 
 
 def refine(gauge: Gauge, errors: Floats) -> tuple[Floats, Floats, Floats] | None:
-    """At a solution: return a step of the errors, a root of their covariance, and ∂solution/∂errors."""
+    """Return a step of the errors, a root of their covariance, and ∂solution/∂errors."""
     problem, state = gauge.problem, gauge.problem.guess
     term = next((term for term in problem.terms if term.kind is Kind.ODOMETRY), None)
     if term is None or problem.dimension != 2:

@@ -165,7 +165,7 @@ def _ranks(owners: Ints) -> Ints:
 
 
 def _unrivalled(found: _Candidates, shared: csr_array, bar: float) -> Ints:
-    """Return the pairs over the bar, best first, for which no landmark that is surely another comes close."""
+    """Return the pairs over the bar, best first, to which no other landmark comes close."""
     (own, other), ratios = found.pairs.T, found.ratios
     over = np.flatnonzero(ratios > bar)
     firsts, ends = (np.searchsorted(own, own[over], side) for side in ("left", "right"))

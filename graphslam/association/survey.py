@@ -99,7 +99,7 @@ def shared_scans(scene: Scene) -> sparse.csr_array:
 
 
 def signature_evidence(scene: Scene, pairs: Ints) -> Floats:
-    """Return the log-likelihood ratio that the pairs' mean signatures add; 0 where they have none."""
+    """Return the log-likelihood ratio that the pairs' mean signatures add, if any."""
     values = scene.sightings.signatures
     known = (scene.rows != NONE) & ~np.isnan(values)
     rows, values = scene.rows[known], values[known]
@@ -117,7 +117,7 @@ def signature_evidence(scene: Scene, pairs: Ints) -> Floats:
 
 
 def company(scene: Scene, eligible: Mask) -> Ints:
-    """List for each landmark the eligible others that were seen nearest in time to its last sighting."""
+    """List for each landmark the eligible others that were seen nearest to its last visit."""
     used = np.flatnonzero((scene.rows != NONE) & eligible[scene.rows])
     rows, times = scene.rows[used], scene.sightings.poses[used]
     order = np.lexsort((times, rows))

@@ -41,7 +41,7 @@ def follow(scene: Scene) -> Scene:
 
 
 def _across(scans: Ints, open_ends: Mask, gap: int) -> Ints:
-    """Pair each sighting that has no successor with those, so many scans on, that have no predecessor."""
+    """Pair the ends of tracks with the starts of those so many scans on."""
     earlier, later = (np.flatnonzero(ends) for ends in open_ends)
     first, end = (
         np.searchsorted(scans[later], scans[earlier] + gap, side) for side in ("left", "right")

@@ -30,7 +30,7 @@ def chordal_poses(problem: Problem, roots: Mask, structure: Structure) -> Floats
     starts = [roots[:, None] * axis for axis in (eye if d == 3 else eye[:1])]
     rows = _solve_from(factor, relaxed, roots, starts, [-(relaxed @ start) for start in starts])
     if d == 2:
-        poses = np.zeros((count, 3))
+        poses: Floats = np.zeros((count, 3))
         poses[:, 2] = np.arctan2(-rows[0][:, 1], rows[0][:, 0])
     else:
         poses = geometry.from_matrix(_nearest_rotations(np.stack(rows, 1)), np.zeros((count, 3)))

@@ -13,7 +13,8 @@ WELL_SPREAD = 1e-2
 
 def whole_sightings(problem: Problem) -> tuple[Ints, Floats]:
     """Return (pose, landmark) and the point in the robot's frame, for sightings that give one."""
-    nodes, points = [np.empty((0, 2), np.int64)], [np.empty((0, problem.dimension))]
+    nodes: list[Ints] = [np.empty((0, 2), np.int64)]
+    points: list[Floats] = [np.empty((0, problem.dimension))]
     for term in problem.terms:
         if term.kind in (Kind.POINT, Kind.RANGE_BEARING):
             seen = (

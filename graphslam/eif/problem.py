@@ -185,7 +185,7 @@ class Problem:
         return np.column_stack([viewers[landmarks], landmarks])
 
     def moved(self, state: Floats, step: Floats) -> Floats:
-        """Take a step. Landmarks swing along with a pose, or a bend far back would tear them off."""
+        """Take a step. Landmarks swing along with a pose, or a bend far back tears them off."""
         moved, d = retract(state, step, self.pose_count), self.dimension
         if self.node_count > self.pose_count:
             poses, landmarks = self._carriers.T

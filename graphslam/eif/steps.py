@@ -55,7 +55,7 @@ class InformationForm:
 
     @property
     def rows(self) -> Ints:
-        """For each row: its variable's place among `poses` and then `landmarks`, and its coordinate."""
+        """For each row: its variable's place among `poses` and `landmarks`, and its coordinate."""
         nodes, coordinates = np.divmod(self._coordinates, self._problem.block_size)
         return np.column_stack([np.searchsorted(self._nodes, nodes), coordinates])
 

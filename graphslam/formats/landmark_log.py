@@ -66,7 +66,7 @@ def _read(folder: Path) -> Graph:
             np.searchsorted(times[keys], seen_at[inside]),
             landmarks[inside],
             polar[inside],
-            sigmas=np.outer(beyond[inside] ** 2, settings.sighting_sigmas),
+            sigmas=np.outer(beyond[inside], settings.sighting_sigmas),
             mounting=settings.mounting,
             loss=MISREADINGS,
             signatures=signatures[inside],

@@ -178,7 +178,7 @@ class OnlineEngine:
             self._ahead = False
 
     def _continued(self, solved: Graph) -> Result:
-        """Add what has come since the audit began, without the matches made to the old landmarks."""
+        """Add what has come since the audit began, without its matches to the old landmarks."""
         grown = solved.copy()
         for news in self._since_audit:
             matched = [table.ids[table.identities != 0] for table in news.factors.values()]

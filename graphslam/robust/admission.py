@@ -28,11 +28,11 @@ def admit(court: Court, verdict: Verdict, suspects: Mask) -> Hearing:
     for _ in range(MOST_ROUNDS):
         hearing = court.hear(verdict, suspects)
         used, excess, verdict = verdict.used, hearing.excess, hearing.verdict
-        worst = np.nanmax(excess, where=used, initial=0)
+        worst = float(np.nanmax(excess, where=used, initial=0))
         waiting = ~used & (excess <= 1) & (evictions < EVICTIONS) & (worst < 2)
         if worst <= 1 and not waiting.any():
             excess = court.hear_encounters(hearing, suspects)
-            if (worst := excess.max()) <= 1:
+            if (worst := float(excess.max())) <= 1:
                 break
         elif worst > 2:
             verdict = court.outvote(hearing, suspects)

@@ -117,7 +117,7 @@ class Sampler:
 
 
 def sample_errors(gauge: Gauge) -> tuple[Case, Floats]:
-    """Return samples of the error of the problem's guess, its solution, as (node, coordinate, sample)."""
+    """Like `Sampler.motions`, for all factors of a problem whose guess is its solution."""
     problem = gauge.problem
     count = sum(map(len, problem.terms))
     case, used = (

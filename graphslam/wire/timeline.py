@@ -22,7 +22,7 @@ class Timeline:
     def __init__(self, graph: Graph, robot: str) -> None:
         if graph.joints:
             raise GraphError(
-                "what marginalising left cannot be sent; marginalise in the service, or with thin=True"
+                "what marginalising left cannot be sent; do that in the service, or with thin=True"
             )
         self._graph, self._robot = graph, robot
         self._others = [name for name in graph.robots if name != robot]

@@ -1,4 +1,4 @@
-"""Planar landmark SLAM by filtering, to compare the graph with. docs/landmarks.md shows their use."""
+"""Planar landmark SLAM by filtering, to compare the graph with. See docs/landmarks.md."""
 
 from graphslam_frontends.filters.base import UNKNOWN, Filter
 from graphslam_frontends.filters.ekf import Ekf

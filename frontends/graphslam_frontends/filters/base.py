@@ -13,7 +13,7 @@ from graphslam.compiled import helper
 from graphslam.factors.algebra import wrap
 
 UNKNOWN = -1
-MATCH_GATE, NEW_GATE = 9.2, 25.0  # a sighting between the two is neither matched nor new
+MATCH_GATE, NEW_GATE = 6.0, 16.0  # a sighting between the two is neither matched nor new
 MISREADING = 50.0  # beyond this chi2, a sighting with an identity is not believed
 CONFIRMED, FORGOTTEN = 3, 10  # sightings that make a landmark, and the scans that each may take
 
@@ -71,7 +71,7 @@ class GaussianFilter(Filter):
         return self._mean[3 : 3 + 2 * self._count].reshape(-1, 2)
 
     def _match(self, sightings: Floats, covariances: Floats, taken: Ints) -> tuple[Ints, Mask]:
-        """Return each sighting's landmark, best fits first, and mark those that are far from all."""
+        """Return each sighting's landmark, best fits first, and mark those far from all."""
         slots = np.full(len(sightings), UNKNOWN)
         if not self._count:
             return slots, np.ones(len(slots), bool)

@@ -1,4 +1,4 @@
-"""FastSLAM 2.0: particles over paths, each with its own matches and a small EKF for each landmark."""
+"""FastSLAM 2.0: particles over paths, each with its own matches and an EKF for each landmark."""
 
 import math
 
@@ -26,7 +26,8 @@ EXPLORING = 4.0  # widens the motion's variance, so that few particles still cov
 class FastSlam(Filter):
     def __init__(self, particles: int = 100, seed: int = 0) -> None:
         self._rng = np.random.default_rng(seed)
-        self._poses, self._log_weights = np.zeros((particles, 3)), np.zeros(particles)
+        self._poses: Floats = np.zeros((particles, 3))
+        self._log_weights = np.zeros(particles)
         self._spreads = np.zeros((particles, 3, 3))  # of the motion since the last scan
         self._maps, self._counts = np.zeros((particles, 16, 7)), np.zeros(particles, np.int64)
 
@@ -134,7 +135,7 @@ def _propose(
     matches: Ints,
     log_weights: Floats,
 ) -> None:
-    """Match the scan, and narrow each pose's Gaussian by it. -1 marks a new landmark, -2 a misreading."""
+    """Match the scan, and narrow each pose by it. -1 marks a new landmark, -2 a misreading."""
     sightings, noises, names = scan
     for p in range(len(poses)):
         pose, spread = poses[p], spreads[p]

@@ -49,7 +49,7 @@ def check_filterable(graph: Graph) -> None:
 
 
 def run_filter(method: Filter, graph: Graph) -> Run:
-    """Each pose is as the filter had it at that time. The frame is that of the graph's first pose."""
+    """Each pose is as the filter had it at that time. The first is where the graph has it."""
     check_filterable(graph)
     reckoned, steps = dead_reckon(graph), graph.factors[Kind.ODOMETRY]
     steps, sightings = steps.take(np.argsort(steps.variables[:, 0])), Sightings.of(reckoned)

@@ -21,7 +21,7 @@ from graphslam_frontends.filters.base import (
 ACTIVE = 10
 RELAXED = 200  # landmarks in each step, in turn, for the mean's recovery
 START_INFORMATION = 1e10
-DOUBT = 2.0  # times the range's variance: stands in for what the blanket does not show
+DOUBT = 1.0  # times the range's variance: stands in for what the blanket does not show
 
 
 class Seif(GaussianFilter):
