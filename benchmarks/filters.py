@@ -19,7 +19,8 @@ def milliseconds(method: Filter, count: int) -> float:
     (drive,) = simulate(Scenario(landmarks=count))[1]
     motions, times = geometry.between(drive.odometry[:-1], drive.odometry[1:]), []
     for row, motion in enumerate(motions[: len(motions) // 2 + TIMED_STEPS], 1):
-        scan = drive.scans == row
+        timed = row > len(motions) // 2
+        scan = (drive.scans == row) & (timed or row % 6 == 0)  # enough to build the map
         polar, names = drive.sightings[scan, :2].copy(), drive.landmarks[scan]
         noises = np.tile(np.diag(SIGHTING_SIGMAS) ** 2, (len(polar), 1, 1))
         began = time.perf_counter()

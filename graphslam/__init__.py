@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from graphslam.factors.losses import Cauchy, Huber
     from graphslam.formats import read, write
     from graphslam.graph import Graph
+    from graphslam.merging.joining import MergeResult, merge
     from graphslam.result import Rejection, Result, Summary, Termination
     from graphslam.tables import Trust
 
@@ -29,11 +30,13 @@ __all__ = [
     "Huber",
     "InputError",
     "Kind",
+    "MergeResult",
     "Rejection",
     "Result",
     "Summary",
     "Termination",
     "Trust",
+    "merge",
     "optimize",
     "read",
     "write",
@@ -47,6 +50,7 @@ _HOMES = {
     "factors.losses": ["Cauchy", "Huber"],
     "formats": ["read", "write"],
     "graph": ["Graph"],
+    "merging.joining": ["MergeResult", "merge"],
     "result": ["Rejection", "Result", "Summary", "Termination"],
     "tables": ["Trust"],
 }

@@ -129,11 +129,13 @@ def to_3d(pose: Floats) -> Floats:
 
 def align(points_in_a: Floats, points_in_b: Floats) -> Floats:
     """Return the a_T_b that fits the paired points best, by least squares."""
-    centre_a, centre_b = points_in_a.mean(axis=0), points_in_b.mean(axis=0)
-    u, _, vt = np.linalg.svd((points_in_a - centre_a).T @ (points_in_b - centre_b))
-    u[:, -1] *= np.sign(np.linalg.det(u @ vt))
+    centre_a, centre_b = (
+        points.mean(axis=-2, keepdims=True) for points in (points_in_a, points_in_b)
+    )
+    u, _, vt = np.linalg.svd((points_in_a - centre_a).mT @ (points_in_b - centre_b))
+    u[..., -1] *= np.sign(np.linalg.det(u @ vt))[..., None]
     rotation = u @ vt
-    return from_matrix(rotation, centre_a - rotation @ centre_b)
+    return from_matrix(rotation, (centre_a - centre_b @ rotation.mT)[..., 0, :])
 
 
 def point_motion(point: Floats) -> Floats:

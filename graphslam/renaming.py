@@ -11,19 +11,23 @@ SYMBOLS = 26
 INDEX_BITS = 56  # of a symbol key; a letter stands above them
 
 
-def renamed(graph: Graph, pose_ids: Ids) -> Graph:
-    """Return a copy whose poses have these distinct ids, given in the order of their rows."""
+def renamed(graph: Graph, pose_ids: Ids, landmark_ids: Ids | None = None) -> Graph:
+    """Return a copy with these distinct ids, given in the order of their rows."""
     poses, landmarks, waypoints = graph.poses, graph.landmarks, graph.waypoints
+    landmark_ids = landmarks.ids if landmark_ids is None else landmark_ids
     twin = Graph(graph.dimension)
     twin.robots, twin.warnings = [*graph.robots], [*graph.warnings]
     twin.add_poses(pose_ids, poses.values, stamps=poses.stamps, fixed=poses.fixed)
     for number, robot in enumerate(graph.robots):
         own = poses.robots == number
         twin.add_poses(pose_ids[own], robot=robot, indices=poses.indices[own])
-    twin.add_landmarks(landmarks.ids, landmarks.values, fixed=landmarks.fixed)
+    twin.add_landmarks(landmark_ids, landmarks.values, fixed=landmarks.fixed)
     twin.add_waypoints(pose_ids[poses.rows(waypoints.poses)], waypoints.stamps, waypoints.offsets)
     for table in graph.factors.values():
         variables = np.hstack([pose_ids[poses.rows(table.pose_ids)], table.landmark_ids])
+        if table.kind.is_sighting:
+            known = table.has_variables
+            variables[known, 1] = landmark_ids[landmarks.rows(variables[known, 1])]
         twin.add_table(replace(table, variables=variables))
     twin.decisions, twin.joints = graph.decisions, graph.joints
     return twin

@@ -63,10 +63,16 @@ class _Candidates:
 
 
 class Search:
-    """`apart` holds pairs of named labels that must not merge; None forbids it for all of them."""
+    """`apart` holds pairs of named labels that must not merge; None forbids it for all of them.
 
-    def __init__(self, apart: set[frozenset[int]] | None, options: Options) -> None:
+    `homes` gives each named label its map. Landmarks of one map are known to differ.
+    """
+
+    def __init__(
+        self, apart: set[frozenset[int]] | None, homes: Ints | None, options: Options
+    ) -> None:
         self.merges: list[Merge] = []
+        self._homes = homes
         self._apart, self._progress, self._rounds = apart, options.progress, 0
 
     def run(self, scene: Scene, least_count: int) -> Scene:
@@ -99,6 +105,13 @@ class Search:
                 break
             scene = merged
         return scene
+
+    def join(self, scene: Scene, pairs: Ints) -> Scene:
+        """Merge pairs that another method has found, and that have no evidence of their own."""
+        unknown = np.full(len(pairs), np.nan)
+        return self._merged(
+            scene, _Candidates(pairs, unknown, unknown, unknown), np.arange(len(pairs))
+        )
 
     def _candidates(
         self, scene: Scene, cloud: Cloud, eligible: Mask, shared: csr_array
@@ -145,6 +158,10 @@ class Search:
                 names = [set(sightings.given[side].tolist()) for side in (ours, theirs)]
                 if self._apart is None or any(p & names[0] and p & names[1] for p in self._apart):
                     continue
+                if self._homes is not None:
+                    homes = [{self._homes[n] for n in side if n != NONE} for side in names]
+                    if homes[0] & homes[1]:
+                        continue
                 if fixed[source] and fixed[target]:
                     continue
                 if fixed[source]:

@@ -8,6 +8,7 @@ from graphslam.arrays import Ids, Ints
 from graphslam.association.hindsight import existing, least_count, reassigned
 from graphslam.association.merging import Merge, Search
 from graphslam.association.pair_test import p_value
+from graphslam.association.parts import Mapper, overlaps, spread_out
 from graphslam.association.scene import NONE, Scene, Sightings
 from graphslam.association.tracks import follow
 from graphslam.decisions import FIRST_SEARCH_ID, Correspondence, Decision
@@ -17,22 +18,33 @@ from graphslam.eif.problem import Problem
 from graphslam.eif.reckoning import complete
 from graphslam.graph import Graph, with_tables, without_identities
 from graphslam.options import Options
+from graphslam.robust.court import frames_of
 from graphslam.tables import Identity, Landmarks
 
 FIRST_LANDMARK_ID = 10**9  # plus the id of its first sighting, for a landmark that was found here
 PASSES = 3
 
 
-def associate(graph: Graph, options: Options, *, duplicates: bool) -> tuple[Graph, Graph]:
+def associate(
+    graph: Graph,
+    options: Options,
+    *,
+    duplicates: bool,
+    homes: list[Ids] | None = None,
+    mapper: Mapper = map,
+) -> tuple[Graph, Graph]:
     """Return the graph with its sightings matched, and that again with nearly solved values.
 
-    With `duplicates`, landmarks that have ids may be merged too.
+    With `duplicates`, landmarks that have ids may be merged too. `homes` lists those of each
+    map in a merge, which are known to differ.
     """
     matched = [t.ids[t.identities == Identity.MATCHED] for t in graph.factors.values()]
     graph = without_identities(graph, np.concatenate(matched))
     graph.decisions = tuple(d for d in graph.decisions if _outlasts(d))
     problem = Problem.of(graph)
-    start = problem.apply(first_estimate(Gauge.of(problem), complete(problem)), graph)
+    start = problem.apply(
+        spread_out(problem, first_estimate(Gauge.of(problem), complete(problem))), graph
+    )
     sightings = Sightings.of(start)
     own = len(sightings.named) + np.arange(len(sightings.free))
     scene = Scene(
@@ -41,11 +53,15 @@ def associate(graph: Graph, options: Options, *, duplicates: bool) -> tuple[Grap
     if not len(scene.labels):
         return graph, start
 
-    search = Search(_apart(graph) if duplicates else None, options)
+    origins = np.zeros(len(sightings.named), int)
+    for place, ids in enumerate(homes or ()):
+        origins[np.isin(sightings.named, ids)] = place
+    search = Search(_apart(graph) if duplicates else None, origins if homes else None, options)
     scene = follow(scene) if sightings.free.any() else scene
     for turn in range(PASSES + 1):
         if turn < PASSES:
             scene = search.run(scene, min(least_count(scene), 2 if turn else 3))
+            scene = scene if turn else _joined(search, scene, mapper)
         scene, gauge = scene.solved()
         positions = gauge.problem.guess[len(scene.poses) :, : graph.dimension]
         real = existing(scene, positions)
@@ -53,6 +69,19 @@ def associate(graph: Graph, options: Options, *, duplicates: bool) -> tuple[Grap
             scene = reassigned(scene, positions, real)
     labels = np.where(real[scene.rows], scene.labels, NONE)
     return _written(graph, replace(scene, labels=labels), search.merges)
+
+
+def _joined(search: Search, scene: Scene, mapper: Mapper) -> Scene:
+    """Join parts in unrelated frames for as long as their landmarks' geometry allows."""
+    while len(np.unique(frames_of(scene.problem()))) > 1:
+        scene, gauge = scene.solved()
+        moved, pairs = overlaps(scene, gauge.problem, mapper)
+        merged = search.join(moved, pairs)
+        if len(merged.landmarks) > len(scene.landmarks) - max(len(pairs) // 2, 1):
+            del search.merges[len(search.merges) - len(scene.landmarks) + len(merged.landmarks) :]
+            break  # there are none, or their ids forbid it
+        scene = search.run(merged, least_count(merged))
+    return scene
 
 
 def _outlasts(decision: Decision) -> bool:
@@ -133,5 +162,6 @@ def _decisions(scene: Scene, merges: list[Merge], landmark_of: Ids) -> list[Deci
                 chi2, p_value(chi2, scene.sightings.base.dimension), float(merge.ratio)
             )
             if source != target:
-                decisions[key] = Decision(key, "merge", source, target, factors, evidence, True)
+                stated = None if np.isnan(chi2) else evidence
+                decisions[key] = Decision(key, "merge", source, target, factors, stated, True)
     return list(decisions.values())

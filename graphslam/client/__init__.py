@@ -10,6 +10,7 @@ from graphslam.client.answers import (
     ReducedMap,
 )
 from graphslam.client.connection import RequestError, ServiceError
+from graphslam.client.jobs import Job
 from graphslam.client.maps import Client
 from graphslam.client.robot import RobotStream
 
@@ -18,6 +19,7 @@ __all__ = [
     "AsyncRobotStream",
     "Client",
     "Correction",
+    "Job",
     "LandmarkEstimates",
     "MapInfo",
     "MapUpdate",

@@ -24,11 +24,11 @@ class LandmarkCalls:
         request = pb.TestCorrespondenceRequest(name=f"maps/{name}", first=first, second=second)
         return to_evidence(self._connection.call("TestCorrespondence", request))
 
-    def merge(self, name: str, target: int, source: int) -> Decision:
+    def merge_landmarks(self, name: str, target: int, source: int) -> Decision:
         request = pb.MergeLandmarksRequest(name=f"maps/{name}", target=target, source=source)
         return to_decision(self._connection.call("MergeLandmarks", request))
 
-    def split(
+    def split_landmark(
         self, name: str, landmark: int, factor_ids: ArrayLike, new: int | None = None
     ) -> Decision:
         request = pb.SplitLandmarkRequest(

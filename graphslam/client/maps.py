@@ -16,6 +16,7 @@ from graphslam.arrays import Floats, Ids
 from graphslam.client import answers, replaying, watching
 from graphslam.client.answers import LandmarkEstimates, MapInfo, MapUpdate, PoseEstimates
 from graphslam.client.connection import Connection, File, RequestError, Retries, ServiceError
+from graphslam.client.jobs import JobCalls
 from graphslam.client.landmarks import LandmarkCalls, to_keys
 from graphslam.client.outbox import Outbox, Spool
 from graphslam.client.robot import RobotStream, send
@@ -35,7 +36,7 @@ from graphslam.wire.estimates import to_summary
 from graphslam.wire.timeline import Timeline
 
 
-class Client(LandmarkCalls):
+class Client(LandmarkCalls, JobCalls):
     """A connection to `graphslam serve`. Each call waits up to `patience_s` for a server.
 
     `token` defaults to the variable GRAPHSLAM_TOKEN, and the PEM files `ca`, `cert` and `key` to

@@ -11,6 +11,8 @@ from graphslam.robust.claims import Claims, implied
 from graphslam.robust.court import Court, Hearing, Verdict, frames_of
 from graphslam.robust.gates import QUANTILES
 
+SUPPORT, LEAD = 3, 1.5  # closures that must agree, and how many times as many as agree otherwise
+CROWD = 20  # among more closures than this, three may well agree by chance
 MOST_LINKS = 300  # of two parts that are compared with each other; more are sampled
 
 
@@ -19,12 +21,16 @@ class _Bridge(NamedTuple):
     nearness: int
     """Between bridges of equal support, that of poses closer in time wins."""
     factor: int
+    rival_support: int = 0
 
 
-def bridge(court: Court, hearing: Hearing, closures: Mask, least_support: int) -> Verdict | None:
+def bridge(
+    court: Court, hearing: Hearing, closures: Mask, owners: Ints, unanimous: bool
+) -> Verdict | None:
     """Admit the best-supported bridges, and move the parts. Return None if there are none.
 
-    A bridge needs that many closures to agree, itself included, unless all between its parts do.
+    Between poses of different `owners` a bridge must stand out from chance. With `unanimous`, it
+    also suffices that all closures between its parts agree.
     """
     case, used, state = court.case, hearing.verdict.used.copy(), hearing.verdict.state.copy()
     frames = frames_of(case.gauge(used, state).problem)
@@ -35,7 +41,9 @@ def bridge(court: Court, hearing: Hearing, closures: Mask, least_support: int) -
     bridges = []
     for factors in links.values():
         best = _best(court, hearing, np.array(factors), frames)
-        if best.support >= min(least_support, len(factors)):
+        plain = best.support >= max(SUPPORT + (len(factors) > CROWD), LEAD * best.rival_support + 1)
+        agreed = unanimous and best.support == min(len(factors), MOST_LINKS)
+        if plain or agreed or len(set(owners[case.ends[best.factor]])) == 1:
             bridges.append(best)
     if not bridges:
         return None
@@ -74,4 +82,6 @@ def _best(court: Court, hearing: Hearing, factors: Ints, frames: Ints) -> _Bridg
     middle, _, limit = QUANTILES[case.problem.block_size]
     agree = distances <= limit
     best = np.lexsort((gaps, -(agree / (1 + distances.clip(0) / middle)).sum(axis=1)))[0]
-    return _Bridge(int(agree[best].sum()), -int(gaps[best]), int(factors[best]))
+    others = ~agree[best]
+    rival = agree[others][:, others].sum(axis=1).max(initial=0)
+    return _Bridge(int(agree[best].sum()), -int(gaps[best]), int(factors[best]), int(rival))

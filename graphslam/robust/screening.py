@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from graphslam.arrays import Floats, Mask
+from graphslam.arrays import Floats, Ints, Mask
 from graphslam.eif.descent import descend
 from graphslam.eif.gauge import Gauge
 from graphslam.eif.initialization import first_estimate
-from graphslam.eif.landmarks import median_landmarks
+from graphslam.eif.landmarks import median_landmarks, place_landmarks
 from graphslam.eif.reckoning import complete
 from graphslam.factors.losses import Cauchy
 from graphslam.graph import Graph, with_rejected
 from graphslam.options import Options
 from graphslam.robust.admission import admit, appeal, with_each_landmark_seen
-from graphslam.robust.bridges import bridge
+from graphslam.robust.bridges import SUPPORT, bridge
 from graphslam.robust.case import Case
 from graphslam.robust.claims import inflation
 from graphslam.robust.court import Court, Verdict
@@ -26,10 +26,10 @@ MOST_BRIDGINGS = 30
 _SOFT = Options(max_iterations=30, tolerance=1e-4)
 
 
-def screen(graph: Graph, options: Options, least_support: int = 1) -> tuple[Graph, Graph]:
+def screen(graph: Graph, options: Options, maps: Ints | None = None) -> tuple[Graph, Graph]:
     """Return the graph with its false factors marked, and that again with nearly solved values.
 
-    `least_support` is how many closures must agree to join two parts against any that do not.
+    In a merge, `maps` says which input each pose is of, and only closures are screened.
     """
     graph = with_rejected(graph, ())
     case = Case.of(graph)
@@ -38,8 +38,13 @@ def screen(graph: Graph, options: Options, least_support: int = 1) -> tuple[Grap
     court = Court(case, options)
     verdict = Verdict(~case.suspect, _start(case))
     if case.closures.any():
-        verdict = _closures(court, verdict, least_support)
-    if (others := case.suspect & ~case.closures).any():
+        verdict = _closures(
+            court, verdict, graph.poses.robots if maps is None else maps, maps is not None
+        )
+    others = case.suspect & ~case.closures
+    if maps is not None:
+        verdict = Verdict(verdict.used | others, place_landmarks(case.problem, verdict.state)[0])
+    elif others.any():
         verdict = admit(court, _by_majority(case, verdict, others), case.suspect).verdict
     graph.set_trust(case.ids[~verdict.used], Trust.REJECTED)
     return graph, case.problem.apply(verdict.state, graph)
@@ -53,16 +58,25 @@ def _start(case: Case) -> Floats:
     return state
 
 
-def _closures(court: Court, verdict: Verdict, least_support: int) -> Verdict:
+def _closures(court: Court, verdict: Verdict, owners: Ints, unanimous: bool) -> Verdict:
     closures = court.case.closures
     first = court.hear(verdict, np.zeros_like(closures))
     court.inflation = inflation(court.case, first)
     hearing, untried = admit(court, first.verdict, closures), closures.copy()
     for _ in range(MOST_BRIDGINGS):
-        if not (joined := bridge(court, hearing, untried, least_support)):
+        if not (joined := bridge(court, hearing, untried, owners, unanimous)):
             break
         untried &= hearing.verdict.used | ~joined.used
-        hearing = admit(court, joined, closures)
+        before, hearing = hearing, admit(court, joined, closures)
+        # A bridge between robots whose support melts away under the exact test was one of chance.
+        across = (
+            closures
+            & np.isnan(before.distances)
+            & (np.diff(owners[court.case.ends.clip(max=len(owners) - 1)])[:, 0] != 0)
+        )
+        tested = across & (hearing.distances >= 0)
+        if np.count_nonzero(tested & hearing.verdict.used) < min(SUPPORT, int(tested.sum())):
+            hearing, untried = before, untried & ~tested
     return appeal(court, hearing, closures).verdict
 
 

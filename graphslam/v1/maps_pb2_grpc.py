@@ -5,6 +5,7 @@ import warnings
 
 from google.protobuf import empty_pb2 as google_dot_protobuf_dot_empty__pb2
 from graphslam.v1 import estimate_pb2 as graphslam_dot_v1_dot_estimate__pb2
+from graphslam.v1 import jobs_pb2 as graphslam_dot_v1_dot_jobs__pb2
 from graphslam.v1 import landmarks_pb2 as graphslam_dot_v1_dot_landmarks__pb2
 from graphslam.v1 import maps_pb2 as graphslam_dot_v1_dot_maps__pb2
 
@@ -157,6 +158,31 @@ class MapServiceStub:
                 '/graphslam.v1.MapService/Marginalize',
                 request_serializer=graphslam_dot_v1_dot_maps__pb2.MarginalizeRequest.SerializeToString,
                 response_deserializer=graphslam_dot_v1_dot_maps__pb2.Map.FromString,
+                _registered_method=True)
+        self.SubmitJob = channel.unary_unary(
+                '/graphslam.v1.MapService/SubmitJob',
+                request_serializer=graphslam_dot_v1_dot_jobs__pb2.SubmitJobRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_jobs__pb2.Job.FromString,
+                _registered_method=True)
+        self.GetJob = channel.unary_unary(
+                '/graphslam.v1.MapService/GetJob',
+                request_serializer=graphslam_dot_v1_dot_jobs__pb2.JobRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_jobs__pb2.Job.FromString,
+                _registered_method=True)
+        self.WatchJob = channel.unary_stream(
+                '/graphslam.v1.MapService/WatchJob',
+                request_serializer=graphslam_dot_v1_dot_jobs__pb2.JobRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_jobs__pb2.Job.FromString,
+                _registered_method=True)
+        self.CancelJob = channel.unary_unary(
+                '/graphslam.v1.MapService/CancelJob',
+                request_serializer=graphslam_dot_v1_dot_jobs__pb2.JobRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_jobs__pb2.Job.FromString,
+                _registered_method=True)
+        self.ListJobs = channel.unary_unary(
+                '/graphslam.v1.MapService/ListJobs',
+                request_serializer=graphslam_dot_v1_dot_jobs__pb2.ListJobsRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_jobs__pb2.ListJobsResponse.FromString,
                 _registered_method=True)
 
 
@@ -335,6 +361,41 @@ class MapServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SubmitJob(self, request, context):
+        """Stores a job, and answers at once. It takes write access to its map, and read access to sources.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetJob(self, request, context):
+        """Describes a job.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def WatchJob(self, request, context):
+        """Sends a job's state, and again when it changes, until the job has ended.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CancelJob(self, request, context):
+        """Ends a job, unless it has ended.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListJobs(self, request, context):
+        """Lists the jobs.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_MapServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -457,6 +518,31 @@ def add_MapServiceServicer_to_server(servicer, server):
                     servicer.Marginalize,
                     request_deserializer=graphslam_dot_v1_dot_maps__pb2.MarginalizeRequest.FromString,
                     response_serializer=graphslam_dot_v1_dot_maps__pb2.Map.SerializeToString,
+            ),
+            'SubmitJob': grpc.unary_unary_rpc_method_handler(
+                    servicer.SubmitJob,
+                    request_deserializer=graphslam_dot_v1_dot_jobs__pb2.SubmitJobRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_jobs__pb2.Job.SerializeToString,
+            ),
+            'GetJob': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetJob,
+                    request_deserializer=graphslam_dot_v1_dot_jobs__pb2.JobRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_jobs__pb2.Job.SerializeToString,
+            ),
+            'WatchJob': grpc.unary_stream_rpc_method_handler(
+                    servicer.WatchJob,
+                    request_deserializer=graphslam_dot_v1_dot_jobs__pb2.JobRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_jobs__pb2.Job.SerializeToString,
+            ),
+            'CancelJob': grpc.unary_unary_rpc_method_handler(
+                    servicer.CancelJob,
+                    request_deserializer=graphslam_dot_v1_dot_jobs__pb2.JobRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_jobs__pb2.Job.SerializeToString,
+            ),
+            'ListJobs': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListJobs,
+                    request_deserializer=graphslam_dot_v1_dot_jobs__pb2.ListJobsRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_jobs__pb2.ListJobsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -1108,6 +1194,141 @@ class MapService:
             '/graphslam.v1.MapService/Marginalize',
             graphslam_dot_v1_dot_maps__pb2.MarginalizeRequest.SerializeToString,
             graphslam_dot_v1_dot_maps__pb2.Map.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SubmitJob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/SubmitJob',
+            graphslam_dot_v1_dot_jobs__pb2.SubmitJobRequest.SerializeToString,
+            graphslam_dot_v1_dot_jobs__pb2.Job.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetJob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/GetJob',
+            graphslam_dot_v1_dot_jobs__pb2.JobRequest.SerializeToString,
+            graphslam_dot_v1_dot_jobs__pb2.Job.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def WatchJob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/graphslam.v1.MapService/WatchJob',
+            graphslam_dot_v1_dot_jobs__pb2.JobRequest.SerializeToString,
+            graphslam_dot_v1_dot_jobs__pb2.Job.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CancelJob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/CancelJob',
+            graphslam_dot_v1_dot_jobs__pb2.JobRequest.SerializeToString,
+            graphslam_dot_v1_dot_jobs__pb2.Job.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListJobs(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/graphslam.v1.MapService/ListJobs',
+            graphslam_dot_v1_dot_jobs__pb2.ListJobsRequest.SerializeToString,
+            graphslam_dot_v1_dot_jobs__pb2.ListJobsResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -13,6 +13,7 @@ class Limits:
     map_bytes: int = 2**30
     robots: int = 2_000
     streams: int = 4_000
+    jobs: int = 1_000
     requests_per_s: int = 20_000
     solve_s: int = 3_600
     idle_s: int = 300

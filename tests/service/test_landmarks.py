@@ -39,11 +39,11 @@ def test_merges_and_splits_are_stored_listed_and_undone(client, name, rng, tmp_p
     client.replay(name, graph)
     expected = association.correspondence(graphslam.optimize(graph), 1, 2)
     assert client.correspondence(name, 1, 2).chi2 == pytest.approx(expected.chi2, rel=1e-4)
-    merge = client.merge(name, 1, 2)
+    merge = client.merge_landmarks(name, 1, 2)
     later = Graph()
     later.add_point(29, 2, [1, 1], sigmas=1)
     (late,) = client.add(name, later)
-    split = client.split(name, 3, sightings_of(client.result(name).graph, 3)[:4], new=77)
+    split = client.split_landmark(name, 3, sightings_of(client.result(name).graph, 3)[:4], new=77)
     assert client.landmarks(name).ids.tolist() == [0, 1, 3, 4, 5, 77]
 
     client.export_map(name, tmp_path / "a.slam")
@@ -56,7 +56,7 @@ def test_merges_and_splits_are_stored_listed_and_undone(client, name, rng, tmp_p
     assert restored.landmarks.ids.tolist() == list(range(6))
     assert (len(sightings_of(restored, 2)), sightings_of(restored, 2)[-1]) == (31, late)
     with pytest.raises(RequestError, match="no landmark 9"):
-        client.merge(copy, 1, 9)
+        client.merge_landmarks(copy, 1, 9)
 
 
 def test_a_map_is_reduced_and_marginalised(client, name, rng):

@@ -27,6 +27,8 @@ READS = {
     "ListPoses",
     "ListLandmarks",
     "ListRejections",
+    "GetJob",
+    "WatchJob",
     "ListDecisions",
     "ReduceMap",
     "TestCorrespondence",
@@ -73,6 +75,7 @@ def guarded(tmp_path_factory, cli):
     ):
         admin.replay("yard", chain(3))
         admin.create_map("shed")
+        admin.submit_optimize("yard")
         yield SimpleNamespace(**locals())
     assert '"event": "refused"' in (folder / "log").read_text()
     for path in filter(lambda path: path.is_file(), folder.rglob("*")):
@@ -82,15 +85,22 @@ def guarded(tmp_path_factory, cli):
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
 def test_every_rpc_needs_a_token_with_its_scope(guarded, method):
     request = message_factory.GetMessageClass(method.input_type)()
-    for field, value in {"name": "maps/yard", "parent": "maps/yard", "map_id": "yard2"}.items():
+    for field, value in {
+        "name": "maps/yard",
+        "parent": "maps/yard",
+        "map_id": "yard2",
+        "id": 1,
+    }.items():
         if field in method.input_type.fields_by_name:
             setattr(request, field, value)
+    if method.name == "SubmitJob":
+        request.job.map = "maps/yard"
     before = guarded.admin.get_map("yard").revision
     codes = [
         attempt(guarded.channel, method, request.SerializeToString(), token)
         for token in (None, "gs_wrong", guarded.tokens["stranger"], guarded.tokens["reader"])
     ]
-    denied, listing = "PERMISSION_DENIED", method.name == "ListMaps"
+    denied, listing = "PERMISSION_DENIED", method.name in ("ListMaps", "ListJobs")
     read = "INVALID_ARGUMENT" if method.name == "TestCorrespondence" else "OK"
     scoped = ["OK" if listing else denied, read if listing or method.name in READS else denied]
     assert codes == ["UNAUTHENTICATED"] * 2 + scoped

@@ -14,7 +14,7 @@ from graphslam.factors.algebra import wrap
 
 UNKNOWN = -1
 MATCH_GATE, NEW_GATE = 6.0, 16.0  # a sighting between the two is neither matched nor new
-MISREADING = 50.0  # beyond this chi2, a sighting with an identity is not believed
+MISREADING = 50.0  # beyond this chi2, a sighting with an identity is doubted
 CONFIRMED, FORGOTTEN = 3, 10  # sightings that make a landmark, and the scans that each may take
 
 

@@ -29,6 +29,9 @@ COMMANDS = [
     "convert",
     "info",
     "evaluate",
+    "merge",
+    "batch",
+    "jobs",
     "compare",
     "simulate",
 ]

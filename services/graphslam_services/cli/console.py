@@ -23,6 +23,7 @@ PATIENCE_S = 5  # how long a command that sends no data waits for its server
 RobustFlag = Annotated[
     bool, typer.Option("--robust", help="Reject false closures, sightings and position priors.")
 ]
+Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler, as tcp://HOST:PORT.")]
 MapName = Annotated[str, typer.Option("--map", help="The map's name.")]
 Server = Annotated[str, typer.Option(help="The service, as HOST:PORT or tls://HOST:PORT.")]
 DataFolder = Annotated[Path, typer.Option(help="The folder of the maps.")]
@@ -71,7 +72,11 @@ def counts(graph: "Graph") -> dict[str, int]:
 
 
 def deliver(
-    result: "Result", outputs: Sequence[Path], as_json: bool, done: Container[Path] = ()
+    result: "Result",
+    outputs: Sequence[Path],
+    as_json: bool,
+    done: Container[Path] = (),
+    more: tuple[dict[str, Any], list[str]] | None = None,
 ) -> None:
     """Write a result to each output that is not `done`, and report it, unless it diverged."""
     from graphslam import GraphslamError, Termination, write
@@ -93,13 +98,22 @@ def deliver(
         **counts(result.graph),
         "rejected": len(result.rejected),
         "rejections": [vars(rejection) for rejection in result.rejected],
+        **(more[0] if more else {}),
         "warnings": warnings,
     }
     size = ", ".join(f"{count:,} {name}" for name, count in counts(result.graph).items())
     written = [f"{'Wrote':<14}{output}" for output in outputs]
     report(
         fields,
-        "\n".join([f"{'Graph':<14}{size}", str(summary), *_rejected(result), *written]),
+        "\n".join(
+            [
+                f"{'Graph':<14}{size}",
+                str(summary),
+                *(more[1] if more else ()),
+                *_rejected(result),
+                *written,
+            ]
+        ),
         as_json,
     )
 

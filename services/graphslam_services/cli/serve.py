@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from graphslam.wire import DEFAULT_ADDRESS
-from graphslam_services.cli.console import DATA_FOLDER, DataFolder, JsonFlag, report
+from graphslam_services.cli.console import DATA_FOLDER, DataFolder, JsonFlag, Scheduler, report
 
 
 def serve(
@@ -26,6 +26,7 @@ def serve(
     limit: Annotated[
         list[str] | None, Option(help="NAME=N, as in streams=100; may repeat.")
     ] = None,
+    scheduler: Scheduler = None,
     log_level: Annotated[str, Option(help="debug, info, warning or error.")] = "info",
     as_json: JsonFlag = False,
 ) -> None:
@@ -47,4 +48,4 @@ def serve(
 
     start_logging(log_level)
     network = Network(listen, metrics, tls_cert, tls_key, client_ca, tokens, insecure)
-    asyncio.run(run(network, data, Limits.parse(limit or ()), ready))
+    asyncio.run(run(network, data, Limits.parse(limit or ()), scheduler, ready))

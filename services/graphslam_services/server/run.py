@@ -14,12 +14,14 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
 from graphslam.v1 import maps_pb2
+from graphslam_services.jobs.cluster import require_dask
 from graphslam_services.limits import Limits
 from graphslam_services.server.backend import Backend
 from graphslam_services.server.catalogue import Catalogue
 from graphslam_services.server.estimates import Estimates
 from graphslam_services.server.gate import Gate
 from graphslam_services.server.ingest import Ingest
+from graphslam_services.server.jobs import Jobs
 from graphslam_services.server.landmarks import Landmarks
 from graphslam_services.server.network import Network
 from graphslam_services.server.tokens import Tokens
@@ -38,10 +40,16 @@ log = logging.getLogger("graphslam.server")
 
 
 async def run(
-    network: Network, folder: Path, limits: Limits, ready: Callable[[str, str | None], None]
+    network: Network,
+    folder: Path,
+    limits: Limits,
+    scheduler: str | None,
+    ready: Callable[[str, str | None], None],
 ) -> None:
     """Serve until SIGINT or SIGTERM. `ready` gets the addresses of the service and the metrics."""
     gate = Gate(Tokens(network.tokens) if network.tokens else None, limits)
+    if scheduler:
+        require_dask()
     stopping = asyncio.Event()
     for request in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(request, stopping.set)
@@ -49,9 +57,15 @@ async def run(
         service = maps_pb2.DESCRIPTOR.services_by_name["MapService"]
         mirror = reflection_pb2.DESCRIPTOR.services_by_name["ServerReflection"]
         names = [service.full_name, health.SERVICE_NAME, mirror.full_name]
+        jobs = Jobs(backend, scheduler)
         handlers = [
             gate.handlers(
-                service, Catalogue(backend), Ingest(backend), Estimates(backend), Landmarks(backend)
+                service,
+                Catalogue(backend),
+                Ingest(backend),
+                Estimates(backend),
+                Landmarks(backend),
+                jobs,
             ),
             gate.handlers(mirror, reflection.aio.ReflectionServicer(names)),
         ]
@@ -62,6 +76,7 @@ async def run(
         address, metrics = network.bind(server), network.serve_metrics()
         sys.setswitchinterval(0.001)  # the writer's thread and the event loop take turns often
         gc.freeze()
+        await jobs.resume()
         await server.start()
         log.info("serving", extra={"fields": {"address": address, "tls": bool(network.cert)}})
         ready(address, metrics)
@@ -69,3 +84,4 @@ async def run(
         log.info("stopping")
         await checks.enter_graceful_shutdown()
         await server.stop(GRACE_S)
+        jobs.close()

@@ -53,6 +53,13 @@ CREATE TRIGGER tally AFTER INSERT ON changes BEGIN
     UPDATE robots SET sequence = new.sequence, latest_stamp = new.latest_stamp
     WHERE map = new.map AND name = new.robot;
 END;
+CREATE TABLE jobs (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    request_id TEXT NOT NULL,
+    open INTEGER NOT NULL,
+    message BLOB NOT NULL  -- graphslam.v1.Job
+);
+CREATE INDEX jobs_by_request ON jobs (request_id);
 CREATE TABLE checkpoints (
     map INTEGER PRIMARY KEY REFERENCES maps ON DELETE CASCADE,
     revision INTEGER NOT NULL,

@@ -50,13 +50,13 @@ class Editor(Reader):
         checkpoint: Checkpoint | None = None,
     ) -> MapRow:
         """Make a map, with the serialised changes of a log that is known to decode."""
-        made_by = self._execute("SELECT request_id FROM maps WHERE name = ?", (name,)).fetchone()
+        made_by = self.execute("SELECT request_id FROM maps WHERE name = ?", (name,)).fetchone()
         if made_by and request_id and made_by[0] == request_id:
             return self.find(name)
         if made_by:
             raise Refusal("ALREADY_EXISTS", "MAP_EXISTS", f"{name} exists; choose another name")
-        self._limits.check("maps", self._execute("SELECT count(*) + 1 FROM maps").fetchone()[0])
-        self._execute(
+        self._limits.check("maps", self.execute("SELECT count(*) + 1 FROM maps").fetchone()[0])
+        self.execute(
             "INSERT INTO maps (name, dimension, request_id) VALUES (?, ?, ?)",
             (name, dimension, request_id),
         )
@@ -74,7 +74,7 @@ class Editor(Reader):
 
     def delete(self, name: str) -> MapRow:
         row = self.find(name)
-        self._execute("DELETE FROM maps WHERE id = ?", (row.id,))
+        self.execute("DELETE FROM maps WHERE id = ?", (row.id,))
         self._heads.pop(row.id, None)
         return row
 
@@ -91,7 +91,7 @@ class Editor(Reader):
             )
         revision, first = head.revision + 1, head.factor_count
         if sequence <= last:
-            revision, first, stored = self._execute(
+            revision, first, stored = self.execute(
                 "SELECT revision, first_factor_id, message FROM changes "
                 "WHERE map = ? AND robot = ? AND sequence = ?",
                 (row.id, robot, sequence),
@@ -119,12 +119,12 @@ class Editor(Reader):
         merged.MergeFrom(settings)
         self.decide(row, Change(settings=settings))
         query = "UPDATE maps SET settings = ? WHERE id = ?"
-        self._execute(query, (merged.SerializeToString(), row.id))
+        self.execute(query, (merged.SerializeToString(), row.id))
         return self.find(row.name)
 
     def save(self, target: MapRow, checkpoint: Checkpoint) -> None:
         """Keep a checkpoint, unless there is a later one."""
-        self._execute(
+        self.execute(
             "INSERT INTO checkpoints VALUES (?, ?, ?, ?) ON CONFLICT (map) DO UPDATE SET "
             "revision = excluded.revision, estimate = excluded.estimate, "
             "solution = excluded.solution WHERE excluded.revision >= revision",
@@ -144,7 +144,7 @@ class Editor(Reader):
             query = (
                 "SELECT name, sequence, coalesce(latest_stamp, -1e999) FROM robots WHERE map = ?"
             )
-            robots = {name: (last, stamp) for name, last, stamp in self._execute(query, (row.id,))}
+            robots = {name: (last, stamp) for name, last, stamp in self.execute(query, (row.id,))}
             if len(self._heads) >= CACHED_HEADS:
                 self.forget()
             self._heads[row.id] = _Head(row.revision, row.factor_count, row.byte_count, robots)
@@ -154,12 +154,12 @@ class Editor(Reader):
         if newcomers:
             self._limits.check("robots", len(head.robots) + len(newcomers))
         for robot in newcomers:
-            self._execute("INSERT INTO robots (map, name) VALUES (?, ?)", (row.id, robot))
+            self.execute("INSERT INTO robots (map, name) VALUES (?, ?)", (row.id, robot))
             head.robots[robot] = _SILENT
 
     def _log(self, row: MapRow, message: bytes, factors: int, *details: object) -> None:
         head = self._head(row)
-        self._execute(
+        self.execute(
             "INSERT INTO changes (map, revision, message, crc32, factor_count, late_count, robot, "
             "sequence, first_factor_id, latest_stamp) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (row.id, head.revision + 1, message, zlib.crc32(message), factors, *details),

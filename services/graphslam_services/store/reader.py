@@ -33,7 +33,7 @@ class MapRow(NamedTuple):
 
 class Reader:
     def __init__(self, database: sqlite3.Connection) -> None:
-        self._database, self._execute = database, database.execute
+        self._database, self.execute = database, database.execute
 
     @classmethod
     def of_this_thread(cls, folder: Path) -> "Reader":
@@ -47,7 +47,7 @@ class Reader:
 
     def find(self, name: str, map_id: int | None = None) -> MapRow:
         """With `map_id`, a map that was made anew under the same name does not count."""
-        row = self._execute("SELECT * FROM maps WHERE name = ?", (name,)).fetchone()
+        row = self.execute("SELECT * FROM maps WHERE name = ?", (name,)).fetchone()
         if row is None or map_id not in (None, row[0]):
             raise no_such_map(name)
         return MapRow(*row)
@@ -56,9 +56,9 @@ class Reader:
         with self._one_moment():
             row = self.find(name)
             query = "SELECT name, sequence FROM robots WHERE map = ? AND sequence > 0"
-            sequences = dict(self._execute(query, (row.id,)))
+            sequences = dict(self.execute(query, (row.id,)))
             query = "SELECT estimate FROM checkpoints WHERE map = ?"
-            estimate = self._execute(query, (row.id,)).fetchone()
+            estimate = self.execute(query, (row.id,)).fetchone()
         return row, Map(
             name=name,
             dimension=row.dimension,
@@ -72,7 +72,7 @@ class Reader:
 
     def names_after(self, name: str) -> list[str]:
         query = "SELECT name FROM maps WHERE name > ? ORDER BY name"
-        return [found for (found,) in self._execute(query, (name,))]
+        return [found for (found,) in self.execute(query, (name,))]
 
     def unsettled(self) -> list[MapRow]:
         """Return the maps that have changed since their checkpoint."""
@@ -80,7 +80,7 @@ class Reader:
             "SELECT maps.* FROM maps LEFT JOIN checkpoints ON map = id "
             "WHERE factor_count > 0 AND maps.revision > coalesce(checkpoints.revision, 0)"
         )
-        return [MapRow(*row) for row in self._execute(query)]
+        return [MapRow(*row) for row in self.execute(query)]
 
     def changes(self, row: MapRow, after: int = 0) -> Iterator[Change]:
         """Yield the changes that follow revision `after`, up to the row's revision."""
@@ -90,7 +90,7 @@ class Reader:
         )
         for start in range(after, row.revision, _FETCHED):
             end = min(start + _FETCHED, row.revision)
-            found = self._execute(query, (row.id, start, end)).fetchall()
+            found = self.execute(query, (row.id, start, end)).fetchall()
             if len(found) < end - start or any(zlib.crc32(data) != crc for data, crc in found):
                 self.find(row.name, row.id)  # it may have been deleted meanwhile
                 raise damaged(f"in the log of {row.name}, after revision {start}")
@@ -101,16 +101,16 @@ class Reader:
         query = (
             "SELECT revision, estimate, solution FROM checkpoints WHERE map = ? AND revision = ?"
         )
-        found = self._execute(query, (row.id, row.revision)).fetchone()
+        found = self.execute(query, (row.id, row.revision)).fetchone()
         return Checkpoint(*found) if found else None
 
     @contextmanager
     def _one_moment(self) -> Iterator[None]:
-        self._execute("SAVEPOINT moment")
+        self.execute("SAVEPOINT moment")
         try:
             yield
         finally:
-            self._execute("RELEASE moment")
+            self.execute("RELEASE moment")
 
 
 def no_such_map(name: str) -> Refusal:

@@ -32,9 +32,17 @@ class Upload(NamedTuple):
 
 
 def solve(folder: Path, row: MapRow, engine: str) -> Checkpoint:
-    follower = _follower(row.dimension, engine)
-    follower.advance(Reader.of_this_thread(folder).changes(row))
-    return Checkpoint.of(follower.engine.reported(), row.revision, follower.decoder.sequences)
+    return solve_log(row.dimension, read_log(folder, row), engine)
+
+
+def read_log(folder: Path, row: MapRow) -> list[bytes]:
+    return [change.SerializeToString() for change in Reader.of_this_thread(folder).changes(row)]
+
+
+def solve_log(dimension: int, log: list[bytes], engine: str) -> Checkpoint:
+    follower = _follower(dimension, engine)
+    follower.advance(map(Change.FromString, log))
+    return Checkpoint.of(follower.engine.reported(), len(log), follower.decoder.sequences)
 
 
 def export(folder: Path, row: MapRow, checkpoint: Checkpoint, path: Path) -> None:

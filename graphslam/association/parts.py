@@ -1,0 +1,53 @@
+"""Parts of a scene whose frames are unrelated, such as robots that have yet to meet."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats, Ints
+from graphslam.association.constellations import Overlap, find_overlap
+from graphslam.association.hindsight import least_count
+from graphslam.association.scene import Scene
+from graphslam.eif.problem import Problem
+from graphslam.robust.court import frames_of
+
+Mapper = Callable[..., Iterable[Overlap | None]]  # like `map`
+GAP_M = 10_000.0
+
+
+def spread_out(problem: Problem, state: Floats) -> Floats:
+    """Move the parts far from each other, so that no landmark of one seems to be one of another."""
+    ranks, state = np.unique(frames_of(problem), return_inverse=True)[1], state.copy()
+    state[:, 0] += ranks * (GAP_M + 2 * np.ptp(state[:, 0]))
+    return state
+
+
+def overlaps(scene: Scene, problem: Problem, mapper: Mapper) -> tuple[Scene, Ints]:
+    """Lay the parts whose landmarks match on each other. Return the pairs of landmarks too."""
+    count, d = problem.pose_count, problem.dimension
+    frames, points = frames_of(problem), problem.guess[count:, :d]
+    sure = scene.counts >= least_count(scene)
+    labels = np.unique(frames[count:][sure]).tolist()
+    rows = {frame: np.flatnonzero(sure & (frames[count:] == frame)) for frame in labels}
+    couples = list(itertools.combinations(labels, 2))
+    sides = ([points[rows[couple[k]]] for couple in couples] for k in (0, 1))
+    found = [
+        (o, *couple) for o, couple in zip(mapper(find_overlap, *sides), couples, strict=True) if o
+    ]
+
+    # Each part joins once in a round, as a rigid fit is poor across a chain of bent maps.
+    poses, pairs, busy = scene.poses.copy(), [np.empty((0, 2), np.int64)], set[int]()
+    for overlap, first, second in sorted(found, key=lambda entry: -entry[0].score):
+        if busy.isdisjoint((first, second)):
+            busy |= {first, second}
+            moved = frames[:count] == second
+            poses[moved] = geometry.compose(overlap.first_T_second, poses[moved])
+            pairs.append(
+                np.column_stack(
+                    [rows[first][overlap.pairs[:, 0]], rows[second][overlap.pairs[:, 1]]]
+                )
+            )
+    return replace(scene, poses=poses), np.concatenate(pairs)

@@ -1,0 +1,194 @@
+"""`graphslam.merge`."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from graphslam import geometry
+from graphslam.arrays import Floats, Ids, Ints
+from graphslam.association.search import associate
+from graphslam.eif import engine
+from graphslam.eif.problem import Problem
+from graphslam.errors import GraphError
+from graphslam.factors.kinds import Kind
+from graphslam.graph import Graph, with_tables
+from graphslam.merging.union import Union, own_poses, unite
+from graphslam.options import Options
+from graphslam.result import Result
+from graphslam.robust.bridges import SUPPORT
+from graphslam.robust.court import frames_of
+from graphslam.robust.screening import screen
+from graphslam.stopwatch import Stopwatch
+from graphslam.tables import Trust
+from graphslam.validation import as_poses
+
+GIVEN_SIGMA_M, GIVEN_SIGMA_RAD = 0.3, 0.03  # of a transform that the user gives
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where one input ended up."""
+
+    name: str
+    joined: bool
+    """Whether it is tied to any other."""
+    frame: str
+    """The first input of those that it is tied to."""
+    transform: Floats
+    """merged_T_input, as it holds at the input's first pose."""
+    covariance: Floats
+    """Of that transform, in the input's frame."""
+    symbol: str
+    """The letter that its ids got, if they had to change."""
+
+
+@dataclass(frozen=True, eq=False)
+class MergeResult(Result):
+    maps: list[Placement]
+    kept_links: Ids
+    """Those in use among the given links, and the inputs' own closures to other inputs."""
+    rejected_links: Ids
+
+
+def merge(
+    graphs: Sequence[Graph],
+    *,
+    links: Graph | None = None,
+    shared_landmarks: bool = False,
+    transforms: Mapping[int, ArrayLike] | None = None,
+    names: Sequence[str] | None = None,
+    executor: Executor | None = None,
+) -> MergeResult:
+    """Join maps that each have their own frame into one solved graph. No input is changed.
+
+    Args:
+        links: Candidate closures between the maps, of which many may be false.
+        shared_landmarks: Whether a landmark's id means the same in each map.
+        transforms: first_T_map for some of the maps, by their place in `graphs`.
+        names: What the report calls the maps.
+        executor: Runs the pairwise comparison of the maps' landmarks.
+    """
+    names = [f"map {k}" for k in range(len(graphs))] if names is None else names
+    _check(graphs, names, links)
+    watch, options = Stopwatch(), Options()
+    union = unite(
+        [_unanchored(g, k > 0) for k, g in enumerate(graphs)], names, links, shared_landmarks
+    )
+    graph, firsts = union.graph, np.array([poses.min() for poses in union.poses])
+    origins = np.array([g.poses.values[own_poses(g)][0] for g in graphs])
+    origins[np.isnan(origins[:, 0])] = geometry.identity(graph.dimension)
+    free = not (
+        graph.poses.fixed.any()
+        or any(t.kind.is_prior and t.in_use.any() for t in graph.factors.values())
+    )
+    graph.add_poses(
+        firsts, origins, fixed=(np.arange(len(firsts)) == 0) & free & (firsts[0] > firsts.min())
+    )
+    for place, first_T_map in (transforms or {}).items():
+        _tie(graph, firsts, origins, place, first_T_map)
+
+    owners, screened = _owners(graph.poses.ids, union.poses), None
+    if Kind.RELATIVE_POSE in graph.factors:
+        graph, screened = screen(graph, options, owners)
+        watch.lap("screen")
+    unnamed = any(table.identities.any() for table in graph.factors.values())
+    if unnamed or (len(graph.landmarks) and not shared_landmarks):
+        homes = None if shared_landmarks else union.landmarks
+        mapper = executor.map if executor else map
+        graph, screened = associate(
+            graph, options, duplicates=not shared_landmarks, homes=homes, mapper=mapper
+        )
+        options = replace(options, initialize=False)
+        watch.lap("associate")
+    result = engine.optimize(graph, replace(options, screened=screened or graph))
+    phases = watch.phases | result.summary.phase_seconds
+    summary = replace(result.summary, seconds=sum(phases.values()), phase_seconds=phases)
+    return _report(replace(result, summary=summary), union, names, firsts, origins)
+
+
+def _check(graphs: Sequence[Graph], names: Sequence[str], links: Graph | None) -> None:
+    if len(graphs) < 2 or len(names) != len(graphs):
+        raise GraphError("a merge takes two maps or more, and a name for each if any")
+    for name, graph in [*zip(names, graphs, strict=True), ("the links", links or graphs[0])]:
+        if graph.dimension != graphs[0].dimension:
+            raise GraphError(
+                f"{name} is {graph.dimension}D, but {names[0]} is not; merge maps of one kind"
+            )
+        if not graph.factors:
+            raise GraphError(f"{name} has no factors; leave it out")
+
+
+def _unanchored(graph: Graph, release: bool) -> Graph:
+    """A later map's one fixed pose or pose prior only says where its own frame is."""
+    priors = [table for table in graph.factors.values() if table.kind.is_prior]
+    if not release or graph.poses.fixed.sum() + sum(map(len, priors)) != 1:
+        return graph
+    loose = with_tables(graph, replace(graph.poses, fixed=np.zeros(len(graph.poses), bool)))
+    if priors and priors[0].kind is Kind.POSE_PRIOR:
+        loose.set_trust(priors[0].ids, Trust.MUTE)
+    return loose
+
+
+def _tie(graph: Graph, firsts: Ids, origins: Floats, place: int, first_T_map: ArrayLike) -> None:
+    if not 0 < place < len(firsts):
+        raise GraphError(
+            f"a transform is for map {place}; it places a later map in the first's frame"
+        )
+    d, (given,) = graph.dimension, as_poses(first_T_map, (1, origins.shape[1]), "transform")
+    motion = geometry.between(origins[0], geometry.compose(given, origins[place]))
+    sigmas = [GIVEN_SIGMA_M] * d + [GIVEN_SIGMA_RAD] * (geometry.TANGENT_SIZE[d] - d)
+    graph.set_trust(
+        graph.add_relative_pose(firsts[0], firsts[place], motion, sigmas=sigmas), Trust.KEEP
+    )
+
+
+def _owners(ids: Ids, poses: list[Ids]) -> Ints:
+    owners = np.full(len(ids), -1)
+    for k, own in enumerate(poses):
+        owners[np.searchsorted(ids, own)] = k
+    return owners
+
+
+def _report(
+    result: Result, union: Union, names: Sequence[str], firsts: Ids, origins: Floats
+) -> MergeResult:
+    graph, owners = result.graph, _owners(result.poses.ids, union.poses)
+    problem, rows = Problem.of(graph), graph.poses.rows(firsts)
+    frames = frames_of(problem)[rows]
+    transforms = geometry.compose(graph.poses.values[rows], geometry.inverse(origins))
+    with np.errstate(invalid="ignore"):  # an undetermined pose has infinite variance
+        covariances = (
+            geometry.adjoint(origins)
+            @ result.pose_covariances(firsts)
+            @ geometry.adjoint(origins).mT
+        )
+    maps, warnings = [], [note for note in result.warnings if "separate parts" not in note]
+    for k, name in enumerate(names):
+        mates = np.flatnonzero(frames == frames[k])
+        maps.append(
+            Placement(
+                name,
+                len(mates) > 1,
+                names[mates[0]],
+                transforms[k],
+                covariances[k],
+                union.symbols[k],
+            )
+        )
+        if mates[0] == k > 0:
+            warnings.append(
+                f"{name} is not joined to {names[0]}, and keeps its frame; add links or a transform"
+            )
+
+    kept = dropped = firsts[:0]
+    if Kind.RELATIVE_POSE in graph.factors:
+        table = graph.factors[Kind.RELATIVE_POSE]
+        across = np.diff(owners[graph.poses.rows(table.variables)])[:, 0] != 0
+        table = table.take(across | np.isin(table.ids, union.links))
+        kept, dropped = table.ids[table.in_use], table.ids[~table.in_use]
+        if 0 < len(kept) < SUPPORT and (table.trust == Trust.DEFAULT).any():
+            warnings.append(f"only {len(kept)} links join the maps, too few to check each other")
+    return MergeResult(graph, result.initial, result.summary, warnings, maps, kept, dropped)

@@ -1,0 +1,33 @@
+"""The connection to a Dask scheduler."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from graphslam.errors import GraphslamError, InputError
+
+PATIENCE_S = 10
+
+
+def require_dask() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask; run `pip install '.[cluster]'` in a clone of graphslam"
+        ) from None
+    return distributed
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Any]:
+    """Yield a `distributed.Client`."""
+    distributed = require_dask()
+    try:
+        client = distributed.Client(address, timeout=PATIENCE_S, set_as_default=False)
+    except (OSError, ValueError):
+        raise GraphslamError(
+            f"no Dask scheduler answers at {address}; start one with `dask scheduler`"
+        ) from None
+    with client:
+        yield client

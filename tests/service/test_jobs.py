@@ -1,0 +1,171 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import graphslam
+from graphslam import Graph, Kind, geometry
+from graphslam.client import Client, ServiceError
+from graphslam_frontends.simulation import Scenario, simulate, write_log
+from graphslam_services.server.child import child_server
+from tests.service.helpers import eventually, settled, workers
+from tests.worlds import chain, world
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and two workers on loopback, each in a folder of its own."""
+    with ExitStack() as stack:
+
+        def start(role, *options):
+            folder = tmp_path / f"dask{len(processes)}"
+            folder.mkdir()
+            command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--host=127.0.0.1"]
+            command += [
+                "--no-dashboard",
+                "--dashboard-address=127.0.0.1:0",
+                f"--scheduler-file={note}",
+            ]
+            process = subprocess.Popen([*command, *options], cwd=folder, stderr=subprocess.DEVNULL)
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            processes.append(process)
+
+        processes, note = [], tmp_path / "scheduler.json"
+        start("scheduler", "--port=0")
+        eventually(lambda: note.exists() and note.read_text().strip().endswith("}"))
+        for _ in range(2):
+            start("worker", "--no-nanny", "--nthreads=1")
+        yield SimpleNamespace(
+            address=json.loads(note.read_text())["address"], workers=processes[1:]
+        )
+
+
+def two_logs(folder, labelled):
+    points, drives = simulate(Scenario(robots=2, laps=1, landmarks=40))
+    for drive in drives:
+        write_log(drive, points, folder, labelled=labelled)
+        yield graphslam.read(folder), drive.truth[0]
+
+
+def test_a_batch_on_a_cluster_equals_a_local_one_though_a_worker_dies(cli, cluster, tmp_path, rng):
+    logs = [tmp_path / f"log{k}.g2o" for k in range(40)]
+    for log in logs:
+        graphslam.write(world(rng, 2, [Kind.RELATIVE_POSE], count=1500)[0], log)
+    (bad := tmp_path / "bad.g2o").write_text("EDGE_SE2 0 1 oops")
+    local = json.loads(
+        cli("batch", *logs, bad, "-o", tmp_path / "local", "--json", status=1).stdout
+    )
+    assert (local["done"], local["failed"]) == (40, 1)
+    assert local["results"][0]["error"].startswith(f"{bad}:1")
+    (tmp_path / "local" / "log3.tum").unlink()
+    again = json.loads(cli("batch", *logs, "-o", tmp_path / "local", "--json").stdout)
+    assert (again["done"], again["skipped"]) == (1, 39)
+
+    command = [
+        "-m",
+        "graphslam_services",
+        "batch",
+        *logs,
+        "-o",
+        tmp_path / "far",
+        "--scheduler",
+        cluster.address,
+    ]
+    with subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL) as run:
+        eventually(lambda: list(tmp_path.glob("far/*.g2o")) or run.poll() is not None)
+        cluster.workers[0].kill()
+        assert len(list(tmp_path.glob("far/*.g2o"))) < 40
+    assert run.returncode == 0
+    for path in (tmp_path / "local").glob("log*"):
+        assert (tmp_path / "far" / path.name).read_bytes() == path.read_bytes()
+
+
+def test_the_server_sends_its_jobs_to_a_cluster(cluster, tmp_path):
+    with (
+        child_server(tmp_path / "data", "--scheduler", cluster.address) as server,
+        Client(server.address) as client,
+    ):
+        (first, ours), (second, theirs) = two_logs(tmp_path, True)
+        client.replay("a", first)
+        client.replay("b", second)
+        report = client.wait_for_job(client.submit_merge("site", ["a", "b"]).id).report
+        miss = geometry.between(
+            geometry.between(ours, theirs), np.array(report["maps"][1]["transform"])
+        )
+        assert_allclose(miss, 0, atol=0.4)
+        client.wait_for_job(client.submit_optimize("site").id)
+        assert len(client.landmarks("site").ids) == 40
+
+
+def test_stored_maps_merge_by_links_and_are_extended(client, cli, address, name):
+    a, b = f"{name}a", f"{name}b"
+    client.replay(a, chain(5))
+    client.replay(b, chain(5))
+    links = Graph()
+    links.add_poses(range(4), robot=f"{a}/robot", indices=range(4))
+    links.add_poses(range(10, 14), robot=f"{b}/robot", indices=range(4))
+    links.add_relative_pose(range(4), range(10, 14), [[0, 2, 0]] * 3 + [[9, 9, 1]], sigmas=0.1)
+    stages = []
+    job = client.wait_for_job(client.submit_merge(name, [a, b], links=links).id, stages.append)
+    assert (job.report["kept_links"], job.report["rejected_links"], stages[-1].progress) == (
+        3,
+        1,
+        1,
+    )
+    client.add(name, chain(1, start=5), robot=f"{b}.robot")
+    assert_allclose(client.poses(name).values[-1], [6, 2, 0], atol=1e-6)
+    assert client.get_map(b).revision == 1
+    with pytest.raises(ServiceError, match=r"failed: maps/.* exists"):
+        client.wait_for_job(client.submit_merge(name, [a, b]).id)
+    assert f"merge {name}, done" in cli("jobs", "--server", address).stdout
+
+
+def test_a_job_is_cancelled_or_outlives_its_server(tmp_path):
+    def hold_up(client, server):
+        job = client.submit_optimize("m")
+        os.kill(pid := eventually(lambda: workers(server, "solver"))[0], signal.SIGSTOP)
+        return job, pid
+
+    with child_server(tmp_path) as server, Client(server.address) as client:
+        client.replay("m", chain(5))
+        cancelled, _ = hold_up(client, server)
+        assert client.cancel_job(cancelled.id).state == "cancelled"
+        eventually(lambda: not workers(server, "solver"))
+        cut_off, pid = hold_up(client, server)
+        os.kill(pid, signal.SIGCONT)
+        server.process.kill()
+    with child_server(tmp_path) as server, Client(server.address) as client:
+        client.wait_for_job(cut_off.id)
+        assert [job.state for job in client.list_jobs()] == ["cancelled", "done"]
+
+
+def test_live_robots_are_joined_once_enough_links_agree(client, name):
+    client.create_map(name)
+    client.configure(name, robust=True)
+    for robot in "ab":
+        client.add(name, chain(9), robot=robot)
+    for index, motion in enumerate([[7, 7, 1], [0, 2, 0], [0, 2, 0], [0, 2, 0]]):
+        assert "separate parts" in settled(client, name).warnings[0]
+        link = Graph()
+        link.add_poses(99, robot="a", indices=index)
+        link.add_relative_pose(99, index, motion, sigmas=0.1)
+        client.add(name, link, robot="b")
+    assert settled(client, name).warnings == []
+    assert_allclose(client.poses(name).values[-1], [9, 2, 0], atol=1e-6)
+
+
+def test_live_robots_are_joined_by_unnamed_landmarks(client, name, tmp_path):
+    (first, ours), (second, theirs) = two_logs(tmp_path, False)
+    client.replay(name, first, robot="a")
+    client.replay(name, second, robot="b")
+    assert settled(client, name).warnings == []
+    start = client.poses(name).values[len(first.poses)]
+    assert_allclose(geometry.between(geometry.between(ours, theirs), start), 0, atol=0.4)

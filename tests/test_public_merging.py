@@ -1,0 +1,108 @@
+"""Real maps of several robots."""
+
+import json
+
+import numpy as np
+import pytest
+
+import graphslam
+from graphslam import Graph, geometry
+from graphslam.formats import read_all
+from graphslam.renaming import renamed
+
+
+def rmse(ours, theirs):
+    return np.sqrt(
+        np.square(geometry.transform(geometry.align(theirs, ours), ours) - theirs)
+        .sum(axis=1)
+        .mean()
+    )
+
+
+def test_csail_rejects_all_false_links(data, cli, tmp_path):
+    folder = data / "multirobot" / "csail_2robots"
+    true, mixed = (folder / f"CSAIL_interrobot_loop_closures{end}.g2o" for end in ("", "_outliers"))
+    robots = sorted(folder.glob("CSAIL_robot*"))
+    report = json.loads(
+        cli("merge", *robots, "--links", mixed, "-o", tmp_path / "m.g2o", "--json").stdout
+    )
+    lines = mixed.read_text().splitlines()
+    kept = [lines[link % 1000 - 1] for link in report["kept_links"]]
+    print(len(kept), report["seconds"])
+    assert set(kept) <= set(true.read_text().splitlines())
+    assert len(kept) >= 126
+
+
+def test_dmapper_equals_the_solve_of_its_union(data):
+    paths = sorted((data / "multirobot" / "dmapper_4robots").glob("*.g2o"))
+    lines = dict.fromkeys(line for path in paths for line in path.read_text().splitlines())
+    union, seen = read_all(paths), set()
+
+    def first_time(table):
+        keys = map(tuple, np.hstack([table.variables.astype(object), table.measurements]).tolist())
+        return np.array([key not in seen and not seen.add(key) for key in keys])
+
+    expected = graphslam.optimize(union.filter_factors(first_time))
+    result = graphslam.merge(list(map(graphslam.read, paths)))
+    assert result.graph.factor_count == sum(line.startswith("EDGE") for line in lines)
+    assert result.chi2 == pytest.approx(expected.chi2, rel=1e-5)
+    assert rmse(result.poses.values[:, :3], expected.poses.values[:, :3]) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["door_argos_spoiled_4robots", "mit_tunnels"])
+def test_robots_with_false_links_end_as_one_map(data, name):
+    result = graphslam.merge(
+        [graphslam.read(p) for p in sorted((data / "multirobot" / name).glob("*.g2o"))]
+    )
+    print(
+        name,
+        len(result.kept_links),
+        len(result.rejected_links),
+        len(result.rejected),
+        result.summary.seconds,
+    )
+    assert {placed.frame for placed in result.maps} == {"map 0"}
+
+
+@pytest.mark.parametrize("seams", [False, True])
+def test_victoria_park_in_eight_parts_is_put_together(data, seams):
+    """Without seams, geometry alone joins them, and the seven steps between the parts are lost.
+
+    That alone moves the optimum by 1.14 m, so the merge is then held against that optimum.
+    """
+    whole, parts = graphslam.read(data / "dialects" / "isam_victoriaPark.txt"), []
+    cuts = np.array_split(np.arange(len(whole.poses)), 8)
+    for rows in cuts:
+        part, ids = Graph(), whole.poses.ids[rows[0] : rows[-1] + 1 + seams]
+        for table in whole.factors.values():
+            inside = np.isin(table.pose_ids, ids).all(axis=1)
+            part.add_table(
+                table.take(inside & np.isin(table.variables[:, 0], whole.poses.ids[rows]))
+            )
+        poses, landmarks = (
+            np.arange(len(t), dtype=np.uint64) for t in (part.poses, part.landmarks)
+        )
+        parts.append(renamed(part, ids if seams else poses, landmarks))
+    result, uncut = graphslam.merge(parts), graphslam.optimize(whole)
+    starts = [] if seams else whole.poses.ids[[rows[0] for rows in cuts]]
+    cut = uncut.graph.filter_factors(
+        lambda t: ~(np.isin(t.variables[:, 1], starts) & t.kind.links_poses)
+    )
+    errors = [
+        rmse(result.poses.values[:, :2], r.poses.values[:, :2])
+        for r in (graphslam.optimize(cut, initialize=False), uncut)
+    ]
+    print(seams, errors, len(result.landmarks), result.summary.seconds)
+    assert {placed.frame for placed in result.maps} == {"map 0"}
+    assert errors[0] <= 0.5
+
+
+def test_mrclam_robots_share_their_landmarks(data):
+    folder = data / "landmarks" / "mrclam6"
+    result = graphslam.merge(
+        [graphslam.read(folder / f"robot{k}") for k in range(1, 6)], shared_landmarks=True
+    )
+    truth = np.loadtxt(folder / "landmarks.truth.txt")
+    print(error := rmse(result.landmarks.values, truth[:, 1:]), result.summary.seconds)
+    assert result.landmarks.ids.tolist() == truth[:, 0].tolist()
+    assert error <= 0.08
