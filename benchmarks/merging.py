@@ -29,9 +29,7 @@ def main(folder: Path) -> None:
         if outcome := gnc_within(graph, PATIENCE_S):
             theirs = np.setdiff1d(links, outcome[2])
             both = len(np.intersect1d(theirs, kept))
-            print(
-                f"  GNC from {start}: {len(theirs)} kept, {both} of them ours, in {outcome[0]:.1f} s"
-            )
+            print(f"  GNC from {start}: {len(theirs)} kept, {both} ours too; {outcome[0]:.1f} s")
         else:
             print(f"  GNC from {start}: not done after {PATIENCE_S} s")
 

@@ -1,6 +1,7 @@
 """The factor graph: poses, landmarks, and the measurements that tie them."""
 
 import copy
+import string
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TypeVar
@@ -217,7 +218,9 @@ class Graph(FactorBuilder):
         """Name a row of `poses` as the user knows it."""
         poses = self.poses
         if poses.robots[row] < 0:
-            return f"pose {poses.ids[row]}"
+            top, index = divmod(int(poses.ids[row]), 2**56)
+            key = f" ({chr(top)}{index})" if chr(top) in string.ascii_letters else ""
+            return f"pose {poses.ids[row]}{key}"
         return f"pose {poses.indices[row]} of robot {self.robots[poses.robots[row]]!r}"
 
     def _claim(self, ids: Ids) -> None:

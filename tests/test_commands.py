@@ -42,7 +42,9 @@ def test_the_client_imports_no_solver():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/landmarks.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/landmarks.md", "docs/merging.md"]
+)
 def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

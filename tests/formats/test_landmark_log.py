@@ -62,7 +62,11 @@ def test_heading_variance_grows_with_time(read):
         ("observations.csv", HEADER + "1,2,0,7\n1,-2,0,7", ":3: range -2.0 is negative"),
         ("observations.csv", HEADER + "# note\n#N/A,2,0,7", ":3: '#N/A' is not"),
         ("observations.csv", HEADER + "1,2,45,7", ":2: .*degrees"),
-        ("observations.csv", HEADER + "1,2,0,", ":2: .*no identity"),
+        (
+            "observations.csv",
+            "time_s,range_m,bearing_rad,signature\n1,2,0,\n1,2,0,oak",
+            ":3: 'oak' is not",
+        ),
         ("observations.csv", HEADER + "1000,2,0,7", ":2: .*outside the odometry's time span"),
         ("observations.csv", "time_s,range_m\n1,2", "column bearing_rad"),
         ("odometry.csv", "time_s,speed_mps,turn_rate_radps\n1,1,0\n0,1,0", ":3: .*sort"),
