@@ -95,3 +95,10 @@ def test_merges_and_splits_by_hand_are_undone_exactly(rng):
         association.undo(restored, 1)
     with pytest.raises(GraphError, match="factor 0 is no sighting"):
         association.split(graph, 3, [0])
+
+
+def test_a_landmark_that_nothing_saw_stays_where_it_is(rng):
+    graph = world(rng, 2, [Kind.POINT])[0]
+    graph.add_landmarks(99, [500, 2])
+    result = graphslam.optimize(without_identities(graph, graph.factors[Kind.POINT].ids))
+    assert result.landmarks.at(99).tolist() == [500, 2]

@@ -20,7 +20,9 @@ GAP_M = 10_000.0
 
 def spread_out(problem: Problem, state: Floats) -> Floats:
     """Move the parts far from each other, so that no landmark of one seems to be one of another."""
-    ranks, state = np.unique(frames_of(problem), return_inverse=True)[1], state.copy()
+    frames, state = frames_of(problem), state.copy()
+    with_fixed = np.isin(frames, frames[problem.fixed])
+    ranks = np.unique(frames, return_inverse=True)[1] * (frames < problem.pose_count) * ~with_fixed
     state[:, 0] += ranks * (GAP_M + 2 * np.ptp(state[:, 0]))
     return state
 

@@ -14,6 +14,7 @@ from graphslam.sparse.cholesky import Cholesky
 from graphslam.stopwatch import Stopwatch
 
 NEGLIGIBLE_COST = 1e-18
+LEAST_REACH_M = 100.0
 SHARES = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
 DAMPINGS = (0.0, 1e-9, 1e-6, 1e-3, 1.0, 1e3)
 
@@ -36,6 +37,8 @@ def descend(
     current = gauge.linearize(state)
     watch.lap("construct")
     costs = [current.cost]
+    # Along a direction that is left free, or nearly so, a step can be of any length.
+    longest = math.inf if gauge.free is None else max(np.ptp(state, axis=0).max(), LEAST_REACH_M)
 
     def stop(termination: Termination, reason: str) -> Descent:
         return Descent(current.state, current.chi2, tuple(costs), termination, reason)
@@ -47,6 +50,8 @@ def descend(
         for damping in DAMPINGS:
             step = _step(factor, current, damping, watch)
             settled = abs(float(np.einsum("ij,ij->", step, current.xi))) <= enough
+            if gauge.free is not None:
+                step *= longest / max(np.abs(step).max(), longest)
             better = _search(gauge, current, step, SHARES[:1] if settled else SHARES)
             watch.lap("construct")
             if better or settled:

@@ -124,3 +124,15 @@ def test_running_out_of_iterations_is_not_convergence(rng):
 def test_an_empty_graph_is_refused():
     with pytest.raises(graphslam.GraphError, match="no factors"):
         graphslam.optimize(Graph())
+
+
+def test_what_is_left_free_does_not_run_away():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        graph = world(rng, 2, [Kind.RANGE, Kind.BEARING])[0]
+        sparse = graph.filter_factors(
+            lambda table, rng=rng: (
+                rng.random(len(table)) < (0.7 if table.kind.links_poses else 0.05)
+            )
+        )
+        assert np.abs(graphslam.optimize(sparse).poses.values).max() < 1e5
