@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from graphslam.decisions import Rejection
     from graphslam.engines import optimize
     from graphslam.errors import FormatError, GraphError, GraphslamError, InputError
     from graphslam.factors.kinds import Kind
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from graphslam.formats import read, write
     from graphslam.graph import Graph
     from graphslam.merging.joining import MergeResult, merge
-    from graphslam.result import Rejection, Result, Summary, Termination
+    from graphslam.result import Result, Summary, Termination
     from graphslam.tables import Trust
 
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
 
 # Names load on first use, so that `graphslam --help` and a robot's client never import the solver.
 _HOMES = {
+    "decisions": ["Rejection"],
     "engines": ["optimize"],
     "errors": ["FormatError", "GraphError", "GraphslamError", "InputError"],
     "factors.kinds": ["Kind"],
@@ -51,7 +53,7 @@ _HOMES = {
     "formats": ["read", "write"],
     "graph": ["Graph"],
     "merging.joining": ["MergeResult", "merge"],
-    "result": ["Rejection", "Result", "Summary", "Termination"],
+    "result": ["Result", "Summary", "Termination"],
     "tables": ["Trust"],
 }
 

@@ -1,11 +1,24 @@
-"""What is recorded of each merge or split of landmarks."""
+"""What is recorded of each rejected factor, and of each merge or split of landmarks."""
 
 from dataclasses import dataclass
 from typing import Literal
 
 from graphslam.arrays import Ids
+from graphslam.factors.kinds import Kind
 
 FIRST_SEARCH_ID = 10**9  # plus the id of the first sighting that moved; the user's count from 1
+
+
+@dataclass(frozen=True)
+class Rejection:
+    """A factor that a result leaves out. `Graph.set_trust` with `Trust.KEEP` forces it in."""
+
+    id: int
+    kind: Kind
+    variables: tuple[int, ...]
+    chi2: float
+    """Its eᵀΩe at the solution."""
+    reason: str
 
 
 @dataclass(frozen=True)

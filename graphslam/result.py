@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from graphslam.arrays import Floats
-from graphslam.factors.kinds import Kind
+from graphslam.decisions import Rejection
 from graphslam.graph import Graph
 from graphslam.tables import Landmarks, Poses
 
@@ -56,18 +56,6 @@ class Summary:
             *((f"  {phase}", f"{spent:.4f} s") for phase, spent in self.phase_seconds.items()),
         ]
         return "\n".join(f"{label:<14}{text}" for label, text in rows)
-
-
-@dataclass(frozen=True)
-class Rejection:
-    """A factor that a result leaves out. `Graph.set_trust` with `Trust.KEEP` forces it in."""
-
-    id: int
-    kind: Kind
-    variables: tuple[int, ...]
-    chi2: float
-    """Its eᵀΩe at the solution."""
-    reason: str
 
 
 @dataclass(frozen=True, eq=False)

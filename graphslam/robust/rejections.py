@@ -3,9 +3,9 @@
 import numpy as np
 
 from graphslam import geometry
+from graphslam.decisions import Rejection
 from graphslam.eif.problem import Problem
 from graphslam.graph import Graph
-from graphslam.result import Rejection
 from graphslam.tables import Trust
 
 
