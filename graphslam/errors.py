@@ -27,3 +27,9 @@ class GraphError(InputError):
 
     def __str__(self) -> str:
         return self.reason if self.item is None else f"item {self.item}: {self.reason}"
+
+
+def newer_format(path: object, version: int, newest: int) -> FormatError:
+    return FormatError(
+        f"{path} has format {version}, and this graphslam reads up to {newest}; upgrade it"
+    )

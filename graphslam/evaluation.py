@@ -7,6 +7,7 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.errors import InputError
+from graphslam.graph import Graph
 
 LONGEST_GAP_S = 1.0  # a path is not interpolated across a longer gap
 SAME_TIME_S = 1e-4
@@ -19,6 +20,12 @@ class Track:
     """Spatial poses."""
     oriented: bool
     """Whether their rotations mean anything."""
+
+    @classmethod
+    def of(cls, graph: Graph) -> "Track":
+        """A pose with no stamp has its id as its time."""
+        ids, stamps, poses = graph.path()
+        return cls(np.where(np.isnan(stamps), ids, stamps), geometry.to_3d(poses), True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -289,6 +289,11 @@ def with_tables(graph: Graph, *tables: Table) -> Graph:
     return twin
 
 
+def needs_association(graph: Graph) -> bool:
+    """Whether any sighting came without its landmark, even if it has been matched since."""
+    return any(table.identities.any() for table in graph.factors.values())
+
+
 def without_identities(graph: Graph, factor_ids: Ids) -> Graph:
     """Return a copy in which these sightings have no landmark. Those that only they saw go."""
     tables, lost, seen = [], [_NO_IDS], [_NO_IDS]

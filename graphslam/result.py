@@ -1,6 +1,7 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -107,3 +108,10 @@ class Result:
         from graphslam.eif.covariances import Covariances  # keeps numba out of a client's imports
 
         return Covariances(self.graph)
+
+
+def after_phases(result: Result, earlier: Mapping[str, float]) -> Result:
+    """Return the result with the time of what came before its solve added to its summary."""
+    phases = {**earlier, **result.summary.phase_seconds}
+    summary = replace(result.summary, seconds=sum(phases.values()), phase_seconds=phases)
+    return replace(result, summary=summary)

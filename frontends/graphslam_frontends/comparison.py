@@ -61,10 +61,7 @@ def score(name: str, run: Run, log: Graph, truth: Track | None, *, smoothed: boo
     path = log.with_values(run.poses, log.landmarks.values)
     if truth is None:
         return Entry(name, smoothed, run, path, None, None)
-    ids, stamps, poses = path.path()
-    evaluation = evaluate(
-        Track(np.where(np.isnan(stamps), ids, stamps), geometry.to_3d(poses), True), truth, 1.0
-    )
+    evaluation = evaluate(Track.of(path), truth, 1.0)
     times = np.where(np.isnan(log.poses.stamps), log.poses.ids, log.poses.stamps)
     return Entry(
         name, smoothed, run, path, evaluation, nees(run, times, truth) if truth.oriented else None

@@ -53,18 +53,15 @@ def find_overlap(first: Floats, second: Floats) -> Overlap | None:
     around = second[trees[1].query(corners[1].mean(axis=1), min(NEARBY, len(second)))[1]]
     gaps = trees[0].query(geometry.transform(motions[:, None], around))[0]
     hits = np.exp(-((gaps / (2 * sigma)) ** 2) / 2).sum(axis=1)
-    best_first = np.argsort(-hits)[:VERIFIED]
-    proposals = [_weighed(trees, motions[k], centres[k], sigma) for k in best_first]
     overlaps = []
-    for overlap, centre in proposals:
+    for k in np.argsort(-hits)[:VERIFIED]:
+        overlap = _weighed(trees, motions[k], centres[k], sigma)
         for _ in range(3):
             if len(overlap.pairs) >= 3:
                 ends = first[overlap.pairs[:, 0]], second[overlap.pairs[:, 1]]
-                refit = _weighed(trees, geometry.align(*ends), centre, sigma)[0]
+                refit = _weighed(trees, geometry.align(*ends), centres[k], sigma)
                 overlap = max(overlap, refit, key=lambda o: o.score)
         overlaps.append(overlap)
-    if not overlaps:
-        return None
     best = max(overlaps, key=lambda overlap: overlap.score)
     known = set(map(tuple, best.pairs.tolist()))
     rivals = (o.score for o in overlaps if known.isdisjoint(map(tuple, o.pairs.tolist())))
@@ -82,9 +79,7 @@ def _triangles(tree: KDTree, spacing: float) -> tuple[Ints, Floats]:
     return corners[sides[:, 0] > spacing / 4], sides[sides[:, 0] > spacing / 4]
 
 
-def _weighed(
-    trees: tuple[KDTree, KDTree], motion: Floats, centre: Floats, sigma: float
-) -> tuple[Overlap, Floats]:
+def _weighed(trees: tuple[KDTree, KDTree], motion: Floats, centre: Floats, sigma: float) -> Overlap:
     first, moved = trees[0].data, geometry.transform(motion, trees[1].data)
     d, count = first.shape[1], min(4, trees[0].n)
     distances, near = trees[0].query(moved, count)
@@ -105,4 +100,4 @@ def _weighed(
     hits = np.flatnonzero(gains > 1)
     # The best few were chosen to fit, and prove nothing.
     score = gains.sum() - gains[order[:2]].sum()
-    return Overlap(float(score), motion, np.column_stack([near[hits, 0], hits])), centre
+    return Overlap(float(score), motion, np.column_stack([near[hits, 0], hits]))

@@ -11,6 +11,7 @@ from graphslam.association.calibration import PRIOR_SIGMAS, calibrated, refine
 from graphslam.compiled import frozen
 from graphslam.eif.descent import descend
 from graphslam.eif.gauge import Gauge
+from graphslam.eif.landmarks import medians_by
 from graphslam.eif.problem import Problem, Term
 from graphslam.factors.kinds import Kind
 from graphslam.factors.losses import CAUCHY, SQUARED, Cauchy
@@ -155,11 +156,8 @@ class Scene:
             c[count + self.landmarks[named]] for c in (base.guess, base.fixed)
         )
         whole = (self.rows != NONE) & ~np.isnan(self.seen[:, 0])
-        rows, counts = np.unique(self.rows[whole], return_counts=True)
-        middles = np.cumsum(counts) - (counts + 1) // 2
-        for axis, values in enumerate(self.seen[whole].T):
-            medians = values[np.lexsort((values, self.rows[whole]))][middles]
-            guess[rows, axis] = np.where(fixed[rows], guess[rows, axis], medians)
+        rows, _, medians = medians_by(self.rows[whole], self.seen[whole])
+        guess[rows, :d] = np.where(fixed[rows, None], guess[rows, :d], medians)
         return Problem(
             count, np.vstack([self.poses, guess]), np.append(base.fixed[:count], fixed), terms
         )

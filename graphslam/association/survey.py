@@ -14,9 +14,7 @@ from graphslam.association.scene import NONE, Scene
 from graphslam.eif.gauge import Gauge
 from graphslam.robust.innovation import SAMPLES, sample_errors
 
-BIAS = (
-    0.25  # the share of one sighting's variance that comes from the view, and does not average out
-)
+BIAS = 0.25  # the share of a sighting's variance that comes from the view, and does not average out
 COMPANY = 14
 LEAST_REDUNDANCY = 300  # residual rows, for a kind's variance to be estimated
 LEAST_VARIANCE, MOST_VARIANCE = 0.35, 100  # times the stated; odometry is never thought better

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from graphslam.client.connection import ServiceError
-from graphslam.errors import FormatError, InputError
+from graphslam.errors import FormatError, InputError, newer_format
 
 MOST_MEMORY_BYTES = 2**28
 SPOOL_VERSION = 1
@@ -156,10 +156,7 @@ class Spool(Outbox):
         except (ValueError, LookupError, TypeError):
             raise FormatError(f"{path}: this is no spool; name a new file") from None
         if version > SPOOL_VERSION:
-            raise FormatError(
-                f"{path} has format {version}, and this graphslam reads up to {SPOOL_VERSION}; "
-                "upgrade it"
-            )
+            raise newer_format(path, version, SPOOL_VERSION)
         total = os.fstat(self._file).st_size
         if total > _HEADER_BYTES and any(header.get(k) != v for k, v in self._owner.items()):
             raise InputError(

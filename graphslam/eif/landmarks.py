@@ -16,7 +16,7 @@ def whole_sightings(problem: Problem) -> tuple[Ints, Floats]:
     nodes: list[Ints] = [np.empty((0, 2), np.int64)]
     points: list[Floats] = [np.empty((0, problem.dimension))]
     for term in problem.terms:
-        if term.kind in (Kind.POINT, Kind.RANGE_BEARING):
+        if term.kind.places_landmark:
             seen = (
                 term.measurements
                 if term.kind is Kind.POINT
@@ -59,11 +59,18 @@ def median_landmarks(problem: Problem, state: Floats) -> Floats:
     """Return the state with each landmark at the median of all its whole sightings."""
     (pairs, points), state = whole_sightings(problem), state.copy()
     seen = geometry.transform(state[pairs[:, 0]], points)
-    nodes, counts = np.unique(pairs[:, 1], return_counts=True)
-    middles, free = np.cumsum(counts) - (counts + 1) // 2, ~problem.fixed[nodes] & (counts > 2)
-    for axis, values in enumerate(seen.T):
-        state[nodes[free], axis] = values[np.lexsort((values, pairs[:, 1]))][middles[free]]
+    nodes, counts, medians = medians_by(pairs[:, 1], seen)
+    free = ~problem.fixed[nodes] & (counts > 2)
+    state[nodes[free], : problem.dimension] = medians[free]
     return state
+
+
+def medians_by(groups: Ints, points: Floats) -> tuple[Ints, Ints, Floats]:
+    """Return the groups, their sizes, and the median of each along each axis."""
+    labels, counts = np.unique(groups, return_counts=True)
+    middles = np.cumsum(counts) - (counts + 1) // 2
+    axes = [values[np.lexsort((values, groups))][middles] for values in points.T]
+    return labels, counts, np.column_stack(axes)
 
 
 def _mean(values: Floats, groups: Ints) -> Floats:

@@ -31,9 +31,8 @@ def marginalize(
     """
     problem = solved_problem(graph)
     going = np.zeros(problem.node_count, bool)
-    going[graph.poses.rows(poses)] = going[problem.pose_count + graph.landmarks.rows(landmarks)] = (
-        True
-    )
+    going[graph.poses.rows(poses)] = True
+    going[problem.pose_count + graph.landmarks.rows(landmarks)] = True
     groups = components(len(going), problem.edges[going[problem.edges].all(axis=1)])
     return remove(graph, np.where(going, groups, KEPT), {}, thin)
 

@@ -6,9 +6,9 @@ from importlib import import_module
 
 from graphslam.errors import GraphError, InputError
 from graphslam.factors.kinds import Kind
-from graphslam.graph import Graph
+from graphslam.graph import Graph, needs_association
 from graphslam.options import Options
-from graphslam.result import Result
+from graphslam.result import Result, after_phases
 from graphslam.stopwatch import Stopwatch
 
 # Each module has `optimize(graph, options) -> Result`, and is imported only when chosen.
@@ -49,10 +49,9 @@ def optimize(
         raise GraphError("the graph has no factors, so there is nothing to solve; add measurements")
     options = Options(initialize, max_iterations, tolerance, progress)
     solve = import_module(ENGINES[engine]).optimize
-    unnamed = any(table.identities.any() for table in graph.factors.values())
     associate &= any(kind.is_sighting for kind in graph.factors)
     screened, watch = None, Stopwatch()
-    if associate or (unnamed and initialize):
+    if associate or (initialize and needs_association(graph)):
         from graphslam.association import search
 
         # False closures would mislead the search, and it has its own answer to false sightings.
@@ -64,10 +63,7 @@ def optimize(
     if robust:
         graph, screened = _screened(graph, options)
         watch.lap("screen")
-    result = solve(graph, replace(options, screened=screened))
-    phases = watch.phases | result.summary.phase_seconds
-    summary = replace(result.summary, seconds=sum(phases.values()), phase_seconds=phases)
-    return replace(result, summary=summary)
+    return after_phases(solve(graph, replace(options, screened=screened)), watch.phases)
 
 
 def _screened(graph: Graph, options: Options) -> tuple[Graph, Graph]:

@@ -48,8 +48,7 @@ def read_track(path: Path) -> Track:
 
 
 def _from_graph(path: Path) -> Track:
-    ids, stamps, poses = completed(read(path)).path()
-    return Track(np.where(np.isnan(stamps), ids, stamps), geometry.to_3d(poses), True)
+    return Track.of(completed(read(path)))
 
 
 def _from_csv(table: CsvTable) -> Track:

@@ -11,7 +11,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.decisions import Correspondence, Decision
-from graphslam.errors import FormatError, GraphError
+from graphslam.errors import FormatError, GraphError, newer_format
 from graphslam.factors.kinds import Kind
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
@@ -122,10 +122,7 @@ def load(source: BinaryIO, path: Path, most_bytes: int = MOST_BYTES) -> Archive:
                 raise FormatError(f"{path}: holds more than the limit of {most_bytes:,} bytes")
             manifest = json.loads(archive.read("manifest.json"))
             if manifest["version"] > VERSION:
-                raise FormatError(
-                    f"{path} has format {manifest['version']}, and this graphslam reads up to "
-                    f"{VERSION}; upgrade it"
-                )
+                raise newer_format(path, manifest["version"], VERSION)
             graph = _graph(archive, manifest)
             result = _result(archive, manifest, graph) if "summary" in manifest else None
             return Archive(

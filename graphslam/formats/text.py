@@ -41,9 +41,8 @@ def read_text(path: Path) -> str:
         except (OSError, EOFError, zlib.error) as error:
             raise FormatError(f"{path}: cannot unpack it ({error}); copy it again") from None
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode(
-        "utf-16" if wide else "utf-8-sig", "replace"
-    )  # code pages touch comments only
+    # Other code pages differ in comments only.
+    text = data.decode("utf-16" if wide else "utf-8-sig", "replace")
     if "\0" in text:
         raise FormatError(f"{path}: this is not plain text; unpack it, or save it as UTF-8")
     return re.sub("\r\n?", "\n", text) if "\r" in text else text

@@ -14,10 +14,10 @@ from graphslam.eif import engine
 from graphslam.eif.problem import Problem
 from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
-from graphslam.graph import Graph, with_tables
+from graphslam.graph import Graph, needs_association, with_tables
 from graphslam.merging.union import Union, own_poses, unite
 from graphslam.options import Options
-from graphslam.result import Result
+from graphslam.result import Result, after_phases
 from graphslam.robust.bridges import SUPPORT
 from graphslam.robust.court import frames_of
 from graphslam.robust.screening import screen
@@ -94,8 +94,7 @@ def merge(
     if Kind.RELATIVE_POSE in graph.factors:
         graph, screened = screen(graph, options, owners)
         watch.lap("screen")
-    unnamed = any(table.identities.any() for table in graph.factors.values())
-    if unnamed or (len(graph.landmarks) and not shared_landmarks):
+    if needs_association(graph) or (len(graph.landmarks) and not shared_landmarks):
         homes = None if shared_landmarks else union.landmarks
         mapper = executor.map if executor else map
         graph, screened = associate(
@@ -104,9 +103,7 @@ def merge(
         options = replace(options, initialize=False)
         watch.lap("associate")
     result = engine.optimize(graph, replace(options, screened=screened or graph))
-    phases = watch.phases | result.summary.phase_seconds
-    summary = replace(result.summary, seconds=sum(phases.values()), phase_seconds=phases)
-    return _report(replace(result, summary=summary), union, names, firsts, origins)
+    return _report(after_phases(result, watch.phases), union, names, firsts, origins)
 
 
 def _check(graphs: Sequence[Graph], names: Sequence[str], links: Graph | None) -> None:

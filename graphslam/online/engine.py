@@ -13,7 +13,14 @@ from graphslam.eif.problem import Problem
 from graphslam.eif.pruning import prune
 from graphslam.eif.reckoning import complete
 from graphslam.engines import optimize
-from graphslam.graph import Graph, apply_trust, rejected_ids, with_rejected, without_identities
+from graphslam.graph import (
+    Graph,
+    apply_trust,
+    needs_association,
+    rejected_ids,
+    with_rejected,
+    without_identities,
+)
 from graphslam.online.gating import Gatekeeper
 from graphslam.online.isam import Isam, IsamFailure
 from graphslam.result import Result, Summary, Termination
@@ -91,7 +98,7 @@ class OnlineEngine:
         """Like `update`, for a caller who has the map solved next."""
         self.graph.extend(news)
         self._factor_count += news.factor_count
-        self._unnamed |= any(table.identities.any() for table in news.factors.values())
+        self._unnamed |= needs_association(news)
         if trust:  # some may have been marginalised since
             present = {i for table in self.graph.factors.values() for i in table.ids.tolist()}
             apply_trust(self.graph, {i: word for i, word in trust.items() if i in present})
@@ -113,7 +120,7 @@ class OnlineEngine:
                 solved = replace(solved, summary=replace(solved.summary, termination=settled))
         self.graph = with_values_of(self.graph, solved.graph)
         self._factor_count, self._solved, self._current = solved.graph.factor_count, solved, solved
-        self._unnamed = any(table.identities.any() for table in solved.graph.factors.values())
+        self._unnamed = needs_association(solved.graph)
         self.summary, self.warnings = solved.summary, solved.warnings
         self._keeper, self._ahead, self._epoch = None, False, self._epoch + 1
         self._since_audit = []

@@ -13,7 +13,7 @@ from graphslam.arrays import Floats, Ids, Mask
 from graphslam.association.hindsight import GATE_WIDENING, crowds, match
 from graphslam.association.scene import NONE, Sightings
 from graphslam.association.search import FIRST_LANDMARK_ID
-from graphslam.graph import Graph, with_tables
+from graphslam.graph import Graph, needs_association, with_tables
 from graphslam.online.isam import Isam
 from graphslam.robust.case import Case, is_suspect
 from graphslam.robust.gates import QUANTILES
@@ -31,7 +31,7 @@ class Gatekeeper:
 
     def admit(self, news: Graph) -> Graph | None:
         """Return the news with their matches and rejections, or None where `Isam.add` gives up."""
-        if not (self._robust or any(table.identities.any() for table in news.factors.values())):
+        if not (self._robust or needs_association(news)):
             return news if self.isam.add(news) else None
         fresh = news.landmarks.ids[~self.isam.has_landmarks(news.landmarks.ids)]
 

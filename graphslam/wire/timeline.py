@@ -8,7 +8,7 @@ from graphslam.arrays import Ids
 from graphslam.errors import GraphError
 from graphslam.graph import Graph
 from graphslam.tables import Table
-from graphslam.v1.batch_pb2 import Batch
+from graphslam.v1.batch_pb2 import Batch, Change
 from graphslam.wire.encoding import MOST_ITEMS, encode
 
 
@@ -76,6 +76,10 @@ class Timeline:
         batch = encode(taken, [self._robot, *self._others], self._name)
         batch.sequence = sequence
         return batch
+
+    def log(self) -> list[Change]:
+        """Return all of it as the log of a new map."""
+        return [Change(batch=self.batch(*cut, n)) for n, cut in enumerate(self.cuts(), 1)]
 
     def factor_ids(self, start: int, end: int) -> Ids:
         """Return the graph's ids of a batch's factors, in the batch's order."""

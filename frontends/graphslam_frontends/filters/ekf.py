@@ -98,11 +98,8 @@ def _correct(
         h = innovation(mean, mean[j], mean[j + 1], sightings[s])
         a, b, c = _spread(p, j, h, noises[s])
         doubt = max(1.0, weighed(h[0], h[1], a, b, c)[0] / MISREADING)
-        a, b, c = (
-            doubt * a,
-            doubt * b,
-            doubt * c,
-        )  # ignoring it could leave the filter lost for good
+        # A misreading is weighed down: ignoring it could leave the filter lost for good.
+        a, b, c = doubt * a, doubt * b, doubt * c
         # With S = L·Lᵀ and W = P·Hᵀ·L⁻ᵀ, the mean gains W·L⁻¹·ν and P loses W·Wᵀ.
         l00 = math.sqrt(a)
         l10 = b / l00

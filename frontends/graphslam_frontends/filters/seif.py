@@ -119,9 +119,8 @@ class Seif(GaussianFilter):
             noise = covariances[:, 0, 0] + covariances[:, 1, 1] * sightings[:, 0] ** 2
             spread = noise + np.trace(self.pose()[1]) + DOUBT * covariances[:, 0, 0]
             near = np.square(seen - self._points[slots]).sum(axis=1) < MISREADING * spread
-            believed = near | ~np.isin(
-                slots, self._active
-            )  # a closing loop looks like a misreading
+            # A closing loop looks like a misreading.
+            believed = near | ~np.isin(slots, self._active)
             self._observe(sightings[believed], covariances[believed], slots[believed])
 
     def _observe(self, sightings: Floats, covariances: Floats, slots: Ints) -> None:

@@ -39,15 +39,12 @@ def merge(sources: list[Checkpoint], request: bytes, on_cluster: bool) -> tuple[
             names=names,
             executor=cluster and cluster.get_executor(pure=False),
         )
-    timeline = Timeline(result.graph, SENDER)
-    log = [Change(batch=timeline.batch(*cut, n)) for n, cut in enumerate(timeline.cuts(), 1)]
+    log = [change.SerializeToString() for change in Timeline(result.graph, SENDER).log()]
     fields = describe_merge(result)[0] | {"chi2": result.chi2, "warnings": result.warnings}
     for key in ("kept_links", "rejected_links"):  # the new map numbers its factors anew
         fields[key] = len(fields[key])
     report = json.dumps(fields).replace("Infinity", "null").replace("NaN", "null")
-    return Upload(
-        result.graph.dimension, [change.SerializeToString() for change in log], None
-    ), report
+    return Upload(result.graph.dimension, log, None), report
 
 
 def _links(batch: Batch, graphs: list[Graph], names: list[str]) -> Graph:

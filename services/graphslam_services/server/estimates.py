@@ -10,6 +10,7 @@ from graphslam_services.server.backend import Backend
 from graphslam_services.server.gate import Caller
 from graphslam_services.store.reader import no_such_map
 from graphslam_services.workers.sessions import Session
+from graphslam_services.workers.snapshots import Snapshots
 from graphslam_services.workers.tasks import require_factors
 
 MOST_JOINT_VARIABLES = 100
@@ -24,13 +25,13 @@ class Estimates:
         return (await self._backend.optimize(row, request.engine or "eif")).estimate
 
     async def ListPoses(self, request: pb.ListPosesRequest, caller: Caller) -> bytes:
-        return await self._ask(request.parent, caller, Session.page, request)
+        return await self._ask(request.parent, caller, Session.page, Snapshots.poses, request)
 
     async def ListLandmarks(self, request: pb.ListLandmarksRequest, caller: Caller) -> bytes:
-        return await self._ask(request.parent, caller, Session.page, request)
+        return await self._ask(request.parent, caller, Session.page, Snapshots.landmarks, request)
 
     async def ListRejections(self, request: pb.ListRejectionsRequest, caller: Caller) -> bytes:
-        return await self._ask(request.parent, caller, Session.page, request)
+        return await self._ask(request.parent, caller, Session.page, Snapshots.rejections, request)
 
     async def GetJointCovariance(
         self, request: pb.GetJointCovarianceRequest, caller: Caller
@@ -67,6 +68,6 @@ class Estimates:
             live.watchers -= 1
 
     async def _ask(
-        self, name: str, caller: Caller, method: Callable[[Session, Any], bytes], request: Any
+        self, name: str, caller: Caller, method: Callable[..., bytes], *arguments: Any
     ) -> bytes:
-        return await (await self._backend.estimated(name, caller)).ask(method, request)
+        return await (await self._backend.estimated(name, caller)).ask(method, *arguments)

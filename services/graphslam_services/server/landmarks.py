@@ -14,6 +14,7 @@ from graphslam_services.server.backend import Backend
 from graphslam_services.server.gate import Caller
 from graphslam_services.store.editor import Editor
 from graphslam_services.workers.sessions import Session
+from graphslam_services.workers.snapshots import Snapshots
 
 
 class Landmarks:
@@ -28,9 +29,8 @@ class Landmarks:
         return await live.ask(Session.work_out, "correspondence", request)
 
     async def ListDecisions(self, request: pb.ListDecisionsRequest, caller: Caller) -> bytes:
-        return await (await self._backend.estimated(request.parent, caller)).ask(
-            Session.page, request
-        )
+        live = await self._backend.estimated(request.parent, caller)
+        return await live.ask(Session.page, Snapshots.decisions, request)
 
     async def MergeLandmarks(self, request: pb.MergeLandmarksRequest, caller: Caller) -> Decision:
         return (await self._edit(request, caller)).decision

@@ -1,4 +1,4 @@
-"""Bearer tokens. Their file holds hashes only, and is read again whenever it changes."""
+"""Bearer tokens. Their file holds hashes only, and is read again each second while in use."""
 
 import hashlib
 import json
@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from graphslam.errors import FormatError, InputError
+from graphslam.errors import FormatError, InputError, newer_format
 from graphslam.formats.text import read_text, replacing
 from graphslam_services.refusals import Refusal
 
@@ -100,9 +100,7 @@ def _entries(path: Path) -> dict[str, Any]:
     if not sound:
         raise FormatError(f"{path}: this is no file of tokens; make one with `graphslam token`")
     if version > VERSION:
-        raise FormatError(
-            f"{path} has format {version}, and this graphslam reads up to {VERSION}; upgrade it"
-        )
+        raise newer_format(path, version, VERSION)
     return entries
 
 

@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from graphslam.errors import GraphslamError, InputError
+from graphslam.errors import GraphslamError, InputError, newer_format
 from graphslam.formats.text import replacing
 
 VERSION = 1
@@ -99,9 +99,7 @@ def connect(folder: Path, *, check: bool = False) -> sqlite3.Connection:
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version > VERSION:
             database.close()
-            raise InputError(
-                f"{path} has format {version}, and this graphslam reads up to {VERSION}; upgrade it"
-            )
+            raise newer_format(path, version, VERSION)
         if check and (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise sqlite3.DatabaseError(" ".join(verdict.split()))
         for setting in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):

@@ -133,11 +133,11 @@ class Session:
         self._snapshot()
         return self.state(), self._snapshots.changes(since_serial, since_revision)
 
-    def page(self, request: Any) -> bytes:
+    def page(self, listing: Callable[[Snapshots, Any], Any], request: Any) -> bytes:
         """Answer one of the List requests on an estimate."""
         if not request.page_token:
             self._snapshot()
-        return self._snapshots.page(request).SerializeToString()
+        return listing(self._snapshots, request).SerializeToString()
 
     def joint_covariance(self, request: GetJointCovarianceRequest) -> bytes:
         ids = self._decoder.pose_ids(request.robots, request.poses)

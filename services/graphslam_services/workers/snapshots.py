@@ -77,10 +77,6 @@ class Snapshots:
             for start in range(0, count, size)
         ]
 
-    def page(self, request: Any) -> Any:
-        table = type(request).__name__.removeprefix("List").removesuffix("Request").lower()
-        return getattr(self, table)(request)
-
     def decisions(self, request: pb.ListDecisionsRequest) -> pb.ListDecisionsResponse:
         revision, result, rows, token = self._page(request, "graph.decisions", MOST_DECISIONS)
         found = map(from_decision, result.graph.decisions[rows])

@@ -67,9 +67,7 @@ def check_upload(path: Path, most_bytes: int) -> Upload:
         if archive.log is not None:
             changes = list(ListChangesResponse.FromString(archive.log).changes)
         else:
-            timeline = Timeline(archive.graph, DEFAULT_ROBOT)
-            cuts = enumerate(timeline.cuts(), 1)
-            changes = [Change(batch=timeline.batch(*cut, sequence)) for sequence, cut in cuts]
+            changes = Timeline(archive.graph, DEFAULT_ROBOT).log()
     except (FormatError, DecodeError) as error:
         raise invalid(str(error).replace(str(path), "the file")) from None
     follower = _follower(archive.graph.dimension)
