@@ -7,6 +7,7 @@ import json
 import logging
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from keyword import iskeyword
 from typing import Annotated, NoReturn
 
@@ -18,6 +19,9 @@ from graphslam.errors import GraphslamError, InputError
 COMMANDS = [
     "demo",
     "optimize",
+    "map",
+    "localize",
+    "view",
     "serve",
     "replay",
     "export",
@@ -67,6 +71,8 @@ def main() -> None:
     # One command's start-up does not pay for the others.
     for name in sys.argv[1:2] if sys.argv[1:2] and sys.argv[1] in COMMANDS else COMMANDS:
         module = name + "_" * iskeyword(name)
+        if find_spec(f"{__package__}.{module}") is None:
+            continue
         app.command(name)(getattr(import_module(f"{__package__}.{module}"), module))
     logging.basicConfig(format="%(message)s")
     try:
