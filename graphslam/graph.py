@@ -22,12 +22,13 @@ from graphslam.tables import (
     Joint,
     Landmarks,
     Poses,
+    Scans,
     Table,
     Trust,
     Variables,
     Waypoints,
 )
-from graphslam.validation import as_column, as_ids, as_numbers, as_poses, refuse
+from graphslam.validation import as_column, as_ids, as_numbers, as_points, as_poses, refuse
 
 T = TypeVar("T", bound=Variables)
 MADE_IDS = 2**62  # and up: factors that marginalising makes, which our own count passes over
@@ -57,9 +58,10 @@ class Graph(FactorBuilder):
         self.joints: tuple[Joint, ...] = ()
         self._next_factor_id = 0
         self._poses, self._landmarks, self._waypoints = _EMPTY[dimension]
+        self._scans = _NO_SCANS
         self._factors: dict[Kind, Factors] = {}
         # Additions wait here until the next read, so that adding items one by one stays linear.
-        self._pending: list[Poses | Landmarks | Factors | Waypoints] = []
+        self._pending: list[Table] = []
 
     def __repr__(self) -> str:
         counts = f"{len(self.poses)} poses, {len(self.landmarks)} landmarks"
@@ -85,6 +87,11 @@ class Graph(FactorBuilder):
     def waypoints(self) -> Waypoints:
         self._absorb_pending()
         return self._waypoints
+
+    @property
+    def scans(self) -> Scans:
+        self._absorb_pending()
+        return self._scans
 
     @property
     def factor_count(self) -> int:
@@ -140,6 +147,18 @@ class Graph(FactorBuilder):
         times = as_numbers(stamps, shape[:1], "stamp")
         self._pending.append(Waypoints(ids, times, as_poses(offsets, shape, "offset")))
 
+    def add_scan(self, pose: int, points: ArrayLike, origin: ArrayLike = (0, 0)) -> None:
+        """Attach what a planar laser hit, as rows of (x, y) in the pose's frame.
+
+        `origin` is the laser's place in that frame. Scans cost the solver nothing.
+        """
+        if self.dimension != 2:
+            raise GraphError("scans are planar, and this graph is 3D; use Graph(2)")
+        ids = as_column(as_ids(pose, "pose"), (1,), "a scan's pose", np.uint64)
+        hits = np.empty(1, object)
+        hits[0] = as_points(points)
+        self._pending.append(Scans(ids, as_numbers(origin, (1, 2), "origin"), hits))
+
     def add_table(self, factors: Factors) -> None:
         """Add factors that are already columns, such as another graph's. They keep their ids."""
         factors = checked(factors, self.dimension)
@@ -156,7 +175,8 @@ class Graph(FactorBuilder):
         self.robots += [name for name in other.robots if name not in self.robots]
         renumbered = np.array([*map(self.robots.index, other.robots), -1], np.int32)
         poses = replace(other.poses, robots=renumbered[other.poses.robots])
-        self._pending += [poses, other.landmarks, other.waypoints, *other.factors.values()]
+        self._pending += [poses, other.landmarks, other.waypoints, other.scans]
+        self._pending += other.factors.values()
         self.warnings += other.warnings
         self.decisions += other.decisions
         self.joints += other.joints
@@ -250,9 +270,11 @@ class Graph(FactorBuilder):
             [self._landmarks, *(t for t in pending if isinstance(t, Landmarks))]
         )
         waypoints = [table for table in pending if isinstance(table, Waypoints)]
+        scans = [table for table in pending if isinstance(table, Scans)]
         factors = [table for table in pending if isinstance(table, Factors)]
 
         pose_ids = [poses.ids, *(t.pose_ids for t in factors), *(t.poses for t in waypoints)]
+        pose_ids += [table.poses for table in scans]
         landmark_ids = [landmarks.ids, *(t.landmark_ids[t.has_variables] for t in factors)]
         self._poses = _overlaid(_blank_poses(self.dimension, _distinct(pose_ids)), poses)
         if any(ids.size for ids in landmark_ids):
@@ -260,6 +282,7 @@ class Graph(FactorBuilder):
                 _blank_landmarks(self.dimension, _distinct(landmark_ids)), landmarks
             )
         self._waypoints = Waypoints.concatenate([self._waypoints, *filter(len, waypoints)])
+        self._scans = Scans.concatenate([self._scans, *filter(len, scans)])
         factors = [*self._factors.values(), *factors]
         by_kind = {kind: [table for table in factors if table.kind is kind] for kind in Kind}
         self._factors = {kind: Factors.concatenate(same) for kind, same in by_kind.items() if same}
@@ -272,6 +295,7 @@ def additions(graph: Graph) -> list[Table]:
         graph._poses,
         graph._landmarks,
         graph._waypoints,
+        graph._scans,
         *graph._factors.values(),
         *graph._pending,
     ]
@@ -371,6 +395,7 @@ def _blank_landmarks(dimension: int, ids: Ids) -> Landmarks:
 
 
 _NO_IDS = np.empty(0, np.uint64)
+_NO_SCANS = Scans(_NO_IDS, np.empty((0, 2)), np.empty(0, object))
 _EMPTY = {
     d: (
         _blank_poses(d, _NO_IDS),

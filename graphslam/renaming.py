@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from graphslam.arrays import Ids
-from graphslam.graph import Graph
+from graphslam.graph import Graph, with_tables
 
 SYMBOLS = 26
 INDEX_BITS = 56  # of a symbol key; a letter stands above them
@@ -30,7 +30,7 @@ def renamed(graph: Graph, pose_ids: Ids, landmark_ids: Ids | None = None) -> Gra
             variables[known, 1] = landmark_ids[landmarks.rows(variables[known, 1])]
         twin.add_table(replace(table, variables=variables))
     twin.decisions, twin.joints = graph.decisions, graph.joints
-    return twin
+    return with_tables(twin, replace(graph.scans, poses=pose_ids[poses.rows(graph.scans.poses)]))
 
 
 def ids_from_indices(graph: Graph) -> Ids:

@@ -163,6 +163,17 @@ class Waypoints(Table):
 
 
 @dataclass(frozen=True, eq=False)
+class Scans(Table):
+    """What a planar laser hit, in the frame of a pose. Grids are drawn from these."""
+
+    poses: Ids
+    origins: Floats
+    """(n, 2): where the beams start."""
+    points: NDArray[np.object_]
+    """A (k, 2) array of float32 for each scan."""
+
+
+@dataclass(frozen=True, eq=False)
 class Joint:
     """What marginalising left of some factors: a Gaussian over the residuals r of others.
 

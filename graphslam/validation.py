@@ -85,6 +85,19 @@ def as_poses(
     return poses
 
 
+def as_points(points: ArrayLike) -> Floats:
+    """Copy a scan's hits into a read-only (k, 2) array of float32."""
+    try:
+        count = len(points)  # type: ignore[arg-type]
+    except TypeError:
+        raise GraphError("a scan's points must be rows of (x, y)") from None
+    if count and np.ndim(points[0]) != 1:  # type: ignore[index]
+        raise GraphError("a scan's points must be rows of (x, y); convert ranges to points first")
+    hits = as_numbers(points if count else np.empty((0, 2)), (count, 2), "point").astype(np.float32)
+    hits.setflags(write=False)
+    return hits
+
+
 def as_information(values: ArrayLike, count: int, size: int) -> Floats:
     """Copy symmetric, positive semi-definite matrices."""
     matrices = as_column(values, (count, size, size), "information")

@@ -142,7 +142,7 @@ def _factors(graph: Graph, term: Term, first_id: int) -> Factors:
 
 
 def _without(graph: Graph, poses: Mask, landmarks: Mask, gone: Ids, made: list[Factors]) -> Graph:
-    """Factors that were not in use go with their variables. Waypoints move to a pose that stays."""
+    """Scans and unused factors go with their variables. Waypoints move to a pose that stays."""
     tables = []
     for table in graph.factors.values():
         dead = np.isin(table.ids, gone) | poses[graph.poses.rows(table.pose_ids)].any(axis=1)
@@ -163,4 +163,5 @@ def _without(graph: Graph, poses: Mask, landmarks: Mask, gone: Ids, made: list[F
     riders = Waypoints(
         staying.ids[carriers], riders.stamps, geometry.compose(shifts, riders.offsets)
     )
-    return with_tables(graph, staying, graph.landmarks.take(~landmarks), riders, *joined)
+    scans = graph.scans.take(np.isin(graph.scans.poses, staying.ids))
+    return with_tables(graph, staying, graph.landmarks.take(~landmarks), riders, scans, *joined)

@@ -22,9 +22,10 @@ from graphslam.validation import refuse
 VERSION = 1
 MOST_BYTES = 2**33  # after unpacking
 _TYPES = {
-    **dict.fromkeys(["ids", "indices", "variables", "poses", "members"], "<u8"),
+    **dict.fromkeys(["ids", "indices", "variables", "poses", "members", "counts"], "<u8"),
     **dict.fromkeys(["fixed", "losses", "trust", "identities"], "u1"),
     "robots": "<i4",
+    "points": "<f4",
 }
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -87,6 +88,12 @@ def dump(content: Result | Graph, target: BinaryIO, log: bytes | None = None) ->
         f"{name}/{field}": column
         for name, table in tables.items()
         for field, column in table.columns().items()
+    }
+    columns |= {
+        "scans/poses": graph.scans.poses,
+        "scans/origins": graph.scans.origins,
+        "scans/counts": np.array([len(points) for points in graph.scans.points]),
+        "scans/points": np.concatenate([np.empty((0, 2), np.float32), *graph.scans.points]),
     }
     columns["decisions/ids"] = np.concatenate(
         [graph.poses.ids[:0], *(d.factors for d in graph.decisions)]
@@ -166,6 +173,7 @@ def _graph(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Graph:
     ids = _column(archive, "waypoints/poses")
     offsets = _column(archive, "waypoints/offsets", len(ids), size)
     graph.add_waypoints(ids, _column(archive, "waypoints/stamps", len(ids)), offsets)
+    _add_scans(archive, graph)
 
     for kind in map(Kind, manifest["kinds"]):
         ids, rank = _column(archive, f"factors/{kind}/ids"), kind.residual_size(d)
@@ -188,6 +196,14 @@ def _graph(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Graph:
         evidence = stated["evidence"] and Correspondence(**stated["evidence"])
         graph.decisions += (Decision(**stated | {"factors": factors, "evidence": evidence}),)
     return graph
+
+
+def _add_scans(archive: zipfile.ZipFile, graph: Graph) -> None:
+    ids = _column(archive, "scans/poses")
+    counts = _column(archive, "scans/counts", len(ids)).astype(int)
+    points = np.split(_column(archive, "scans/points", counts.sum(), 2), counts.cumsum())[:-1]
+    for scan in zip(ids, points, _column(archive, "scans/origins", len(ids), 2), strict=True):
+        graph.add_scan(*scan)
 
 
 def _joint(archive: zipfile.ZipFile, graph: Graph, place: int) -> Joint:
