@@ -1,0 +1,104 @@
+"""The tree of frames in a bag, over time."""
+
+from array import array
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats
+
+LONGEST_GAP_S = 2.0  # between two readings, for a pose between them to count as known
+LONGEST_HOLD_S = 0.3  # before the first reading, and after the last
+
+
+def stamp_of(message: Any) -> float:
+    return float(message.header.stamp.sec + message.header.stamp.nanosec * 1e-9)
+
+
+def frame_of(message: Any) -> str:
+    return str(message.header.frame_id).lstrip("/")
+
+
+class Trajectory:
+    """Stamped poses of one frame in another, added in any order."""
+
+    def __init__(self) -> None:
+        self._added = array("d")
+        self._rows = np.empty((0, 8))
+
+    def add(self, stamp_s: float, position: Any, turn: Any) -> None:
+        self._added.extend((stamp_s, position.x, position.y, position.z))
+        self._added.extend((turn.x, turn.y, turn.z, turn.w))
+
+    @property
+    def rows(self) -> Floats:
+        """The usable readings, as stamp and pose, in time order."""
+        if self._added:
+            rows = np.vstack([self._rows, np.reshape(self._added, (-1, 8))])
+            rows = rows[(np.abs(rows) < 1e15).all(axis=1) & (np.abs(rows[:, 4:]) > 0.1).any(axis=1)]
+            rows[:, 4:] /= np.linalg.norm(rows[:, 4:], axis=1, keepdims=True)
+            self._rows = np.asfortranarray(rows[np.argsort(rows[:, 0], kind="stable")])
+            self._added = array("d")
+        return self._rows
+
+    def covers(self, stamp_s: float) -> bool:
+        before, after = self._around(stamp_s)[:, 0]
+        near = min(abs(stamp_s - before), abs(stamp_s - after)) <= LONGEST_HOLD_S
+        return bool(near or 0 < after - before <= LONGEST_GAP_S)
+
+    def at(self, stamp_s: float) -> Floats:
+        before, after = self._around(stamp_s)
+        if before[0] == after[0]:
+            return after[1:]
+        after[4:] *= np.copysign(1, before[4:] @ after[4:])
+        pose = before[1:] + (after - before)[1:] * (stamp_s - before[0]) / (after - before)[0]
+        pose[3:] /= np.linalg.norm(pose[3:])
+        return pose
+
+    def _around(self, stamp_s: float) -> Floats:
+        after = int(np.searchsorted(self.rows[:, 0], stamp_s))
+        return self.rows[[max(after - 1, 0), min(after, len(self.rows) - 1)]]
+
+
+class Frames:
+    """Where /tf and /tf_static both join two frames, /tf holds. A frame may have two parents."""
+
+    def __init__(self) -> None:
+        self._moving: dict[tuple[str, str], Trajectory] = defaultdict(Trajectory)
+        self._static: dict[tuple[str, str], Trajectory] = defaultdict(Trajectory)
+
+    def add(self, message: Any, static: bool) -> None:
+        for entry in message.transforms:
+            pair, pose = (frame_of(entry), entry.child_frame_id.lstrip("/")), entry.transform
+            if static:
+                self._static[pair].add(0.0, pose.translation, pose.rotation)
+            else:
+                self._moving[pair].add(stamp_of(entry), pose.translation, pose.rotation)
+
+    @property
+    def links(self) -> dict[tuple[str, str], Trajectory]:
+        """By parent and child."""
+        return {pair: t for pair, t in (self._static | self._moving).items() if len(t.rows)}
+
+    def route(self, start: str, end: str) -> list[tuple[Trajectory, bool]] | None:
+        """Return the fewest links from one frame to another, and which are walked upwards."""
+        routes: dict[str, list[tuple[Trajectory, bool]]] = {start: []}
+        links, reached = self.links, [start]
+        for frame in reached:
+            for (parent, child), link in links.items():
+                for here, there, upwards in (parent, child, False), (child, parent, True):
+                    if here == frame and there not in routes:
+                        routes[there] = [*routes[frame], (link, upwards)]
+                        reached.append(there)
+        return routes.get(end)
+
+
+def follow(route: list[tuple[Trajectory, bool]], stamp_s: float) -> Floats:
+    """Return start_T_end at a time."""
+    pose = geometry.identity(3)
+    for link, upwards in route:
+        step = link.at(stamp_s)
+        pose = geometry.compose(pose, geometry.inverse(step) if upwards else step)
+    return pose

@@ -1,0 +1,66 @@
+"""What a recording holds, whatever its format."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from graphslam.arrays import Floats, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """One sweep of a planar laser, in the robot's frame: the laser's mounting is applied."""
+
+    stamp_s: float
+    ranges: Floats
+    """Metres. Infinity means that nothing returned, and NaN that the beam is invalid."""
+    angles: Floats
+    """Each beam's direction, in radians to the left of the robot's forward axis."""
+    origin: Floats = field(default_factory=lambda: np.zeros(2))
+    """Where the laser is on the robot."""
+    odometry: Floats | None = None
+    """odom_T_robot at the stamp, if that is known."""
+    sweep_s: float = 0.0
+    """How long after the first beam the last was taken."""
+
+    @property
+    def hits(self) -> Mask:
+        return np.isfinite(self.ranges) & (self.ranges > 0)
+
+    @property
+    def points(self) -> Floats:
+        """What the beams hit, as rows of (x, y) in their order."""
+        hits = self.hits
+        ranges, angles = self.ranges[hits], self.angles[hits]
+        return self.origin + np.column_stack([ranges * np.cos(angles), ranges * np.sin(angles)])
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """One sweep of a 3D sensor."""
+
+    stamp_s: float
+    points: Floats
+    """Finite rows of (x, y, z), in the robot's frame or, where that is unknown, the sensor's."""
+
+
+class Recording(ABC):
+    """Readings that are fetched from disk one at a time. Each iteration starts at the beginning."""
+
+    def __init__(self, name: str, dimension: int) -> None:
+        self.name = name
+        self.dimension = dimension
+        """2 for scans, and 3 for clouds."""
+        self.warnings: list[str] = []
+        """What had to be assumed or skipped. It is complete once all has been read."""
+        self.progress = 0.0
+        """The share that has been read."""
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[Scan | Cloud]: ...
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
