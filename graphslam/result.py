@@ -1,7 +1,8 @@
 """What a solve returns."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -56,7 +57,46 @@ class Summary:
             ("Time", f"{self.seconds:.4f} s"),
             *((f"  {phase}", f"{spent:.4f} s") for phase, spent in self.phase_seconds.items()),
         ]
-        return "\n".join(f"{label:<14}{text}" for label, text in rows)
+        return _table(rows)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Whether a solution is proven optimal. `str(certificate)` is a report for people.
+
+    The proof is of the isotropic chordal cost, not of chi2: see docs/certificate.md. The numbers
+    are NaN where the graph is not of a kind that it covers.
+    """
+
+    certified: bool
+    reason: str
+    chordal_cost: float = math.nan
+    """The chordal cost of the solution, once refined in that cost."""
+    lower_bound: float = math.nan
+    """No poses have a lower chordal cost than this."""
+    gap: float = math.nan
+    """The share of `chordal_cost` by which `lower_bound` falls short of it."""
+    distance_m: float = math.nan
+    """The farthest that refining moved a pose, after alignment."""
+    angle_rad: float = math.nan
+    """The most that refining turned a pose, after alignment."""
+
+    def __str__(self) -> str:
+        rows = [("Certificate", f"{'' if self.certified else 'not '}certified: {self.reason}")]
+        if not math.isnan(self.gap):
+            bound = f"lower bound {self.lower_bound:,.7g}, gap {self.gap:.1e}"
+            rows += [
+                ("  cost", f"{self.chordal_cost:,.7g} (chordal, not chi2); {bound}"),
+                (
+                    "  refining",
+                    f"moved poses up to {self.distance_m:.3g} m, {self.angle_rad:.3g} rad",
+                ),
+            ]
+        return _table(rows)
+
+
+def _table(rows: list[tuple[str, str]]) -> str:
+    return "\n".join(f"{label:<14}{text}" for label, text in rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +109,8 @@ class Result:
     """The input with the values at which `summary.initial_chi2` was taken."""
     summary: Summary
     warnings: list[str]
+    certificate: Certificate | None = field(default=None, kw_only=True)
+    """Present after `optimize(graph, certify=True)`."""
 
     @property
     def chi2(self) -> float:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from graphslam.arrays import Floats, Ints, Mask
+from graphslam.arrays import Floats, Ints
 from graphslam.compiled import helper, kernel
 from graphslam.factors.losses import CAUCHY, HUBER
 from graphslam.sparse.blocks import ADD, SET, SUBTRACT, Size, at, product, size
@@ -81,25 +81,3 @@ def accumulate(
             if end == 1:
                 first = at(jacobian, -r * b)
                 product(at(couplings, f * b * b), SET, weighted, first, block, block, residual, 1)
-
-
-@kernel
-def hold(
-    held: Mask, touched: Ints, edges: Ints, diagonal: Floats, couplings: Floats, xi: Floats
-) -> None:
-    """Cut held coordinates out of the system: each keeps a 1 on the diagonal and nothing else.
-
-    `touched` lists the edges whose couplings may be non-zero in a held coordinate.
-    """
-    b = held.shape[1]
-    for node in range(len(held)):
-        for c in range(b):
-            if held[node, c]:
-                for k in range(b):
-                    diagonal[node, c, k] = diagonal[node, k, c] = 0.0
-                diagonal[node, c, c], xi[node, c] = 1.0, 0.0
-    for edge in touched:
-        for r in range(b):
-            for c in range(b):
-                if held[edges[edge, 0], r] or held[edges[edge, 1], c]:
-                    couplings[edge, r, c] = 0.0

@@ -4,7 +4,6 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.eif import assembly
 from graphslam.eif.problem import Problem
 from graphslam.sparse.cholesky import Cholesky
 from graphslam.sparse.matrix import BlockMatrix
@@ -64,10 +63,9 @@ def _solve_from(
     factor: Cholesky, matrix: BlockMatrix, roots: Mask, starts: list[Floats], pulls: list[Floats]
 ) -> list[Floats]:
     """Return each start plus the step that its pull causes, with the roots held."""
-    held = np.repeat(roots[:, None], matrix.diagonal.shape[1], axis=1)
-    touched = np.flatnonzero(roots[matrix.edges[:, 0]] | roots[matrix.edges[:, 1]])
+    matrix.hold(np.repeat(roots[:, None], matrix.diagonal.shape[1], axis=1))
     for pull in pulls:
-        assembly.hold(held, touched, matrix.edges, matrix.diagonal, matrix.couplings, pull)
+        pull[roots] = 0
     factor.factorize(matrix)
     return [start + factor.solve(pull) for start, pull in zip(starts, pulls, strict=True)]
 

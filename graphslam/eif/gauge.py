@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.eif import assembly
 from graphslam.eif.determinacy import undetermined
 from graphslam.eif.problem import Linearization, Problem
 from graphslam.factors.kinds import Kind
@@ -73,13 +72,6 @@ class Gauge:
     def structure(self) -> Structure:
         return analyse(self.problem.edges, self.last)
 
-    @cached_property
-    def _touched(self) -> Ints:
-        problem = self.problem
-        moving = ~problem.fixed
-        moving[self.anchors] = False
-        return np.flatnonzero(~(moving[problem.edges[:, 0]] & moving[problem.edges[:, 1]]))
-
     def linearize(self, state: Floats) -> Linearization:
         """Construct Ω and ξ, with Ω made invertible."""
         linear = self.problem.linearize(state)
@@ -88,9 +80,8 @@ class Gauge:
             nodes, coordinates = np.nonzero(self.slack)
             scale = np.trace(omega.diagonal[nodes], axis1=1, axis2=2)
             omega.diagonal[nodes, coordinates, coordinates] += np.where(scale > 0, RIDGE * scale, 1)
-        assembly.hold(
-            self.held, self._touched, omega.edges, omega.diagonal, omega.couplings, linear.xi
-        )
+        omega.hold(self.held)
+        linear.xi[self.held] = 0
         return linear
 
     def warnings(self, graph: Graph) -> list[str]:

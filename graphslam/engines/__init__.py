@@ -21,6 +21,7 @@ def optimize(
     engine: str = "eif",
     robust: bool = False,
     associate: bool = False,
+    certify: bool = False,
     initialize: bool = Options.initialize,
     max_iterations: int = Options.max_iterations,
     tolerance: float = Options.tolerance,
@@ -34,6 +35,8 @@ def optimize(
             are listed in the result's `rejected`.
         associate: Also merge landmarks that have different ids and are one. Sightings with no
             landmark are matched in any case.
+        certify: Try to prove that the solution of a pose graph is the global minimum. The outcome
+            is the result's `certificate`; the solution is the same either way.
         initialize: Work out a start from the measurements. With False, start from the graph's
             own values, completed by dead reckoning: faster for a graph that is nearly solved.
             Sightings then keep the matches that they have.
@@ -63,7 +66,12 @@ def optimize(
     if robust:
         graph, screened = _screened(graph, options)
         watch.lap("screen")
-    return after_phases(solve(graph, replace(options, screened=screened)), watch.phases)
+    result = after_phases(solve(graph, replace(options, screened=screened)), watch.phases)
+    if certify:
+        from graphslam.certificate import verdict
+
+        return replace(result, certificate=verdict.certify(result))
+    return result
 
 
 def _screened(graph: Graph, options: Options) -> tuple[Graph, Graph]:

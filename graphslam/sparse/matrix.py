@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graphslam.arrays import Floats, Ints
+from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import kernel
 from graphslam.sparse.blocks import Size, at, size
 
@@ -29,6 +29,29 @@ class BlockMatrix:
         out = np.empty_like(vector)
         _multiply(self.diagonal, self.edges, self.couplings, vector, out, self.block_size)
         return out
+
+    def hold(self, held: Mask) -> None:
+        """Cut out the marked (node, coordinate)s: each keeps a 1 on the diagonal, and no more."""
+        _hold(held, np.empty(len(held), bool), self.edges, self.diagonal, self.couplings)
+
+
+@kernel
+def _hold(held: Mask, touched: Mask, edges: Ints, diagonal: Floats, couplings: Floats) -> None:
+    b = held.shape[1]
+    for node in range(len(held)):
+        touched[node] = False
+        for c in range(b):
+            if held[node, c]:
+                for k in range(b):
+                    diagonal[node, c, k] = diagonal[node, k, c] = 0.0
+                diagonal[node, c, c], touched[node] = 1.0, True
+    for edge in range(len(edges)):
+        i, j = edges[edge, 0], edges[edge, 1]
+        if touched[i] or touched[j]:
+            for r in range(b):
+                for c in range(b):
+                    if held[i, r] or held[j, c]:
+                        couplings[edge, r, c] = 0.0
 
 
 @kernel

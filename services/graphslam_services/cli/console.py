@@ -81,7 +81,7 @@ def deliver(
     """Write a result to each output that is not `done`, and report it, unless it diverged."""
     from graphslam import GraphslamError, Termination, write
 
-    summary, warnings = result.summary, [*result.warnings]
+    summary, proof, warnings = result.summary, result.certificate, [*result.warnings]
     if summary.termination is Termination.DIVERGED:
         raise GraphslamError(f"the solve diverged: {summary.reason}; nothing was written")
     for output in outputs:
@@ -98,6 +98,7 @@ def deliver(
         **counts(result.graph),
         "rejected": len(result.rejected),
         "rejections": [vars(rejection) for rejection in result.rejected],
+        **({"certified": proof.certified, "certificate": vars(proof)} if proof else {}),
         **(more[0] if more else {}),
         "warnings": warnings,
     }
@@ -109,6 +110,7 @@ def deliver(
             [
                 f"{'Graph':<14}{size}",
                 str(summary),
+                *([str(proof)] if proof else ()),
                 *(more[1] if more else ()),
                 *_rejected(result),
                 *written,

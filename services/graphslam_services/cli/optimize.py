@@ -23,6 +23,10 @@ def optimize(
     associate: Annotated[
         bool, typer.Option("--associate", help="Also merge duplicates among labelled landmarks.")
     ] = False,
+    certify: Annotated[
+        bool,
+        typer.Option("--certify", help="Try to prove that a pose graph's solution is optimal."),
+    ] = False,
     keep: Annotated[
         list[int] | None, typer.Option(help="A factor to force in; may repeat.")
     ] = None,
@@ -48,6 +52,7 @@ def optimize(
             graph,
             robust=robust,
             associate=associate,
+            certify=certify,
             engine=engine,
             progress=lambda step, cost: show(step, f"step {step}, cost {cost:,.6g}"),
         )
