@@ -113,6 +113,7 @@ class AsyncClient:
     poses = _awaitable(Client.poses)
     landmarks = _awaitable(Client.landmarks)
     joint_covariance = _awaitable(Client.joint_covariance)
+    grid = _awaitable(Client.grid)
     correspondence = _awaitable(Client.correspondence)
     merge_landmarks = _awaitable(Client.merge_landmarks)
     split_landmark = _awaitable(Client.split_landmark)

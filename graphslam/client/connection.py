@@ -4,6 +4,7 @@ import os
 import random
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -168,6 +169,15 @@ class Connection:
     def call(self, method: str, request: Any) -> Any:
         return self.persist(lambda: self.once(method, request))
 
+    def pieces(self, method: str, request: Any) -> list[Any]:
+        """Return the whole of an answer that comes as a stream."""
+
+        def download() -> list[Any]:
+            with self.open(method, request) as pieces:
+                return list(pieces)
+
+        return self.persist(download)
+
     def pages(self, method: str, request: Any) -> Iterator[Any]:
         while True:
             page = self.call(method, request)
@@ -195,6 +205,11 @@ class Connection:
         )
         message = f"no server answers at {self._address}; start one with `graphslam serve`, {hint}"
         return ServiceError(message, "UNAVAILABLE")
+
+
+def new_request_id() -> str:
+    """Lets the server tell a call's repeat, after a lost answer, from a second call."""
+    return uuid.uuid4().hex
 
 
 def _pem(given: File, name: str) -> bytes | None:

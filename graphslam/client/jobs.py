@@ -1,7 +1,6 @@
 """The client's calls on jobs."""
 
 import json
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -9,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from graphslam.client.connection import Connection, ServiceError
+from graphslam.client.connection import Connection, ServiceError, new_request_id
 from graphslam.errors import GraphError
 from graphslam.graph import Graph
 from graphslam.v1 import jobs_pb2 as pb
@@ -84,7 +83,7 @@ class JobCalls:
         return [_job(job) for page in pages for job in page.jobs]
 
     def _submit(self, job: pb.Job) -> Job:
-        request = pb.SubmitJobRequest(job=job, request_id=uuid.uuid4().hex)
+        request = pb.SubmitJobRequest(job=job, request_id=new_request_id())
         return _job(self._connection.call("SubmitJob", request))
 
 

@@ -6,7 +6,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from graphslam.client.answers import MapInfo, ReducedMap, to_info, to_reduced
-from graphslam.client.connection import Connection
+from graphslam.client.connection import Connection, new_request_id
 from graphslam.decisions import Correspondence, Decision
 from graphslam.errors import InputError
 from graphslam.v1 import maps_pb2 as pb
@@ -25,7 +25,9 @@ class LandmarkCalls:
         return to_evidence(self._connection.call("TestCorrespondence", request))
 
     def merge_landmarks(self, name: str, target: int, source: int) -> Decision:
-        request = pb.MergeLandmarksRequest(name=f"maps/{name}", target=target, source=source)
+        request = pb.MergeLandmarksRequest(
+            name=f"maps/{name}", target=target, source=source, request_id=new_request_id()
+        )
         return to_decision(self._connection.call("MergeLandmarks", request))
 
     def split_landmark(
@@ -36,11 +38,14 @@ class LandmarkCalls:
             landmark=landmark,
             factor_ids=as_ids(factor_ids, "factor").ravel().tolist(),
             new_landmark=new,
+            request_id=new_request_id(),
         )
         return to_decision(self._connection.call("SplitLandmark", request))
 
     def undo(self, name: str, decision_id: int) -> Decision:
-        request = pb.UndoDecisionRequest(name=f"maps/{name}", decision_id=decision_id)
+        request = pb.UndoDecisionRequest(
+            name=f"maps/{name}", decision_id=decision_id, request_id=new_request_id()
+        )
         return to_decision(self._connection.call("UndoDecision", request))
 
     def decisions(self, name: str) -> list[Decision]:
@@ -53,13 +58,10 @@ class LandmarkCalls:
         if keep not in ("poses", "landmarks"):
             raise InputError(f"keep is {keep!r}; it must be 'poses' or 'landmarks'")
         request = pb.ReduceMapRequest(name=f"maps/{name}", keep_landmarks=keep == "landmarks")
-
-        def download() -> list[pb.InformationForm]:
-            with self._connection.open("ReduceMap", request) as pieces:
-                return list(pieces)
-
         info = self._connection.call("GetMap", pb.GetMapRequest(name=f"maps/{name}"))
-        return to_reduced(self._connection.persist(download), info.revision, info.dimension)
+        return to_reduced(
+            self._connection.pieces("ReduceMap", request), info.revision, info.dimension
+        )
 
     def marginalize(
         self,
@@ -76,7 +78,9 @@ class LandmarkCalls:
             landmarks=as_ids(landmarks, "landmark").ravel().tolist(),
             thin=thin,
         )
-        request = pb.MarginalizeRequest(name=f"maps/{name}", removal=removal)
+        request = pb.MarginalizeRequest(
+            name=f"maps/{name}", removal=removal, request_id=new_request_id()
+        )
         return to_info(self._connection.call("Marginalize", request))
 
 

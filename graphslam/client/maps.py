@@ -2,7 +2,6 @@
 
 import math
 import tempfile
-import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from os import PathLike
@@ -15,7 +14,14 @@ from numpy.typing import ArrayLike
 from graphslam.arrays import Floats, Ids
 from graphslam.client import answers, replaying, watching
 from graphslam.client.answers import LandmarkEstimates, MapInfo, MapUpdate, PoseEstimates
-from graphslam.client.connection import Connection, File, RequestError, Retries, ServiceError
+from graphslam.client.connection import (
+    Connection,
+    File,
+    RequestError,
+    Retries,
+    ServiceError,
+    new_request_id,
+)
 from graphslam.client.jobs import JobCalls
 from graphslam.client.landmarks import LandmarkCalls, to_keys
 from graphslam.client.outbox import Outbox, Spool
@@ -25,14 +31,17 @@ from graphslam.errors import FormatError, InputError
 from graphslam.formats import check_writable, slam
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
+from graphslam.occupancy.grid import RESOLUTION_M, OccupancyGrid
 from graphslam.result import Result, Summary
 from graphslam.tables import Trust
 from graphslam.v1 import batch_pb2
 from graphslam.v1 import maps_pb2 as pb
+from graphslam.v1.grid_pb2 import DrawGridRequest
 from graphslam.validation import as_ids
 from graphslam.wire import DEFAULT_ADDRESS, DEFAULT_ROBOT, check_map_id, check_robot
 from graphslam.wire.encoding import CHUNK_BYTES
 from graphslam.wire.estimates import to_summary
+from graphslam.wire.grids import to_grid
 from graphslam.wire.timeline import Timeline
 
 
@@ -75,7 +84,7 @@ class Client(LandmarkCalls, JobCalls):
                     raise
         try:
             new = pb.Map(dimension=dimension)
-            request = pb.CreateMapRequest(map_id=name, map=new, request_id=uuid.uuid4().hex)
+            request = pb.CreateMapRequest(map_id=name, map=new, request_id=new_request_id())
             return answers.to_info(self._call("CreateMap", request))
         except RequestError as error:
             if not exist_ok or error.code != "ALREADY_EXISTS":
@@ -202,6 +211,16 @@ class Client(LandmarkCalls, JobCalls):
         values = np.array(self._call("GetJointCovariance", request).values)
         return values.reshape((round(len(values) ** 0.5),) * 2)
 
+    def grid(
+        self, name: str, *, resolution_m: float = RESOLUTION_M, bounds: Sequence[float] = ()
+    ) -> OccupancyGrid:
+        """Download the occupancy grid of the map's scans, as the estimate places them.
+
+        `bounds` picks a part: the lowest x and y, and then the highest, in metres.
+        """
+        request = DrawGridRequest(name=f"maps/{name}", resolution_m=resolution_m, bounds=bounds)
+        return to_grid(self._connection.pieces("DrawGrid", request))
+
     def result(self, name: str, *, optimize: bool = False) -> Result:
         """Download the map with its estimate, as one offline result."""
         with tempfile.TemporaryDirectory() as folder:
@@ -227,7 +246,7 @@ class Client(LandmarkCalls, JobCalls):
 
     def import_map(self, name: str, path: str | PathLike[str]) -> MapInfo:
         """Make a new map of a .slam file. Robots go on in an exported map where they left off."""
-        first = pb.ImportMapRequest(map_id=name, request_id=uuid.uuid4().hex)
+        first = pb.ImportMapRequest(map_id=name, request_id=new_request_id())
 
         def requests(source: BinaryIO) -> Iterator[pb.ImportMapRequest]:
             with source:

@@ -155,6 +155,7 @@ class Batch(_message.Message):
     LANDMARKS_FIELD_NUMBER: _builtins.int
     FACTORS_FIELD_NUMBER: _builtins.int
     WAYPOINTS_FIELD_NUMBER: _builtins.int
+    SCANS_FIELD_NUMBER: _builtins.int
     robot: _builtins.str
     """The sender: 1 to 128 printable characters."""
     sequence: _builtins.int
@@ -181,6 +182,10 @@ class Batch(_message.Message):
     def waypoints(self) -> Global___Waypoints:
         """Readings between key frames."""
 
+    @_builtins.property
+    def scans(self) -> Global___Scans:
+        """What a planar laser hit at key frames. In 2D maps only."""
+
     def __init__(
         self,
         *,
@@ -191,10 +196,11 @@ class Batch(_message.Message):
         landmarks: Global___Landmarks | None = ...,
         factors: _abc.Iterable[Global___Factors] | None = ...,
         waypoints: Global___Waypoints | None = ...,
+        scans: Global___Scans | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["landmarks", b"landmarks", "poses", b"poses", "waypoints", b"waypoints"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["landmarks", b"landmarks", "poses", b"poses", "scans", b"scans", "waypoints", b"waypoints"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["factors", b"factors", "landmarks", b"landmarks", "other_robots", b"other_robots", "poses", b"poses", "robot", b"robot", "sequence", b"sequence", "waypoints", b"waypoints"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["factors", b"factors", "landmarks", b"landmarks", "other_robots", b"other_robots", "poses", b"poses", "robot", b"robot", "scans", b"scans", "sequence", b"sequence", "waypoints", b"waypoints"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -439,6 +445,50 @@ class Waypoints(_message.Message):
 Global___Waypoints: _TypeAlias = Waypoints  # noqa: Y015
 
 @_typing.final
+class Scans(_message.Message):
+    """Laser scans that ride on a pose. Grids are drawn from them, and they cost the solver nothing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POSES_FIELD_NUMBER: _builtins.int
+    ORIGINS_FIELD_NUMBER: _builtins.int
+    POINT_COUNTS_FIELD_NUMBER: _builtins.int
+    POINTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def poses(self) -> Global___PoseKeys:
+        """The pose that carries each."""
+
+    @_builtins.property
+    def origins(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """(x, y) where each scan's beams start, in its pose's frame and in metres. Empty means (0, 0)."""
+
+    @_builtins.property
+    def point_counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """How many points each has."""
+
+    @_builtins.property
+    def points(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """(x, y) of each hit, scan after scan, in its pose's frame and in metres. Leave out the beams
+        that hit nothing.
+        """
+
+    def __init__(
+        self,
+        *,
+        poses: Global___PoseKeys | None = ...,
+        origins: _abc.Iterable[_builtins.float] | None = ...,
+        point_counts: _abc.Iterable[_builtins.int] | None = ...,
+        points: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["poses", b"poses"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["origins", b"origins", "point_counts", b"point_counts", "points", b"points", "poses", b"poses"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Scans: _TypeAlias = Scans  # noqa: Y015
+
+@_typing.final
 class TrustChange(_message.Message):
     """The user's new word on some stored factors."""
 
@@ -552,6 +602,9 @@ class Change(_message.Message):
     SETTINGS_FIELD_NUMBER: _builtins.int
     DECISION_FIELD_NUMBER: _builtins.int
     REMOVAL_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    request_id: _builtins.str
+    """For a decision or a removal: the request_id of the call that made it, if that had one."""
     @_builtins.property
     def batch(self) -> Global___Batch:
         """A robot sent this."""
@@ -580,10 +633,11 @@ class Change(_message.Message):
         settings: Global___Settings | None = ...,
         decision: _landmarks_pb2.Decision | None = ...,
         removal: Global___Removal | None = ...,
+        request_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "decision", b"decision", "kind", b"kind", "removal", b"removal", "settings", b"settings", "trust", b"trust"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "decision", b"decision", "kind", b"kind", "removal", b"removal", "settings", b"settings", "trust", b"trust"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "decision", b"decision", "kind", b"kind", "removal", b"removal", "request_id", b"request_id", "settings", b"settings", "trust", b"trust"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["batch", "trust", "settings", "decision", "removal"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015

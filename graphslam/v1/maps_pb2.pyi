@@ -899,22 +899,28 @@ class MergeLandmarksRequest(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     TARGET_FIELD_NUMBER: _builtins.int
     SOURCE_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """"maps/ID"."""
     target: _builtins.int
     """The landmark that stays."""
     source: _builtins.int
     """The landmark that goes."""
+    request_id: _builtins.str
+    """Optional, at most 64 characters. A repeat with the same id gets the same answer, and changes
+    nothing.
+    """
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         target: _builtins.int = ...,
         source: _builtins.int = ...,
+        request_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "source", b"source", "target", b"target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "request_id", b"request_id", "source", b"source", "target", b"target"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -930,12 +936,15 @@ class SplitLandmarkRequest(_message.Message):
     LANDMARK_FIELD_NUMBER: _builtins.int
     FACTOR_IDS_FIELD_NUMBER: _builtins.int
     NEW_LANDMARK_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """"maps/ID"."""
     landmark: _builtins.int
     """The landmark's id."""
     new_landmark: _builtins.int
     """The id that they get: by default, the next free one."""
+    request_id: _builtins.str
+    """As in MergeLandmarks."""
     @_builtins.property
     def factor_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The sightings that leave it."""
@@ -947,10 +956,11 @@ class SplitLandmarkRequest(_message.Message):
         landmark: _builtins.int = ...,
         factor_ids: _abc.Iterable[_builtins.int] | None = ...,
         new_landmark: _builtins.int | None = ...,
+        request_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_new_landmark", b"_new_landmark", "new_landmark", b"new_landmark"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_new_landmark", b"_new_landmark", "factor_ids", b"factor_ids", "landmark", b"landmark", "name", b"name", "new_landmark", b"new_landmark"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_new_landmark", b"_new_landmark", "factor_ids", b"factor_ids", "landmark", b"landmark", "name", b"name", "new_landmark", b"new_landmark", "request_id", b"request_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__new_landmark: _TypeAlias = _typing.Literal["new_landmark"]  # noqa: Y015
     _WhichOneofArgType__new_landmark: _TypeAlias = _typing.Literal["_new_landmark", b"_new_landmark"]  # noqa: Y015
@@ -966,19 +976,23 @@ class UndoDecisionRequest(_message.Message):
 
     NAME_FIELD_NUMBER: _builtins.int
     DECISION_ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """"maps/ID"."""
     decision_id: _builtins.int
     """The decision's id."""
+    request_id: _builtins.str
+    """As in MergeLandmarks."""
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         decision_id: _builtins.int = ...,
+        request_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision_id", b"decision_id", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision_id", b"decision_id", "name", b"name", "request_id", b"request_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1154,8 +1168,11 @@ class MarginalizeRequest(_message.Message):
 
     NAME_FIELD_NUMBER: _builtins.int
     REMOVAL_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """"maps/ID"."""
+    request_id: _builtins.str
+    """As in MergeLandmarks."""
     @_builtins.property
     def removal(self) -> _batch_pb2.Removal:
         """What goes."""
@@ -1165,10 +1182,11 @@ class MarginalizeRequest(_message.Message):
         *,
         name: _builtins.str = ...,
         removal: _batch_pb2.Removal | None = ...,
+        request_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["removal", b"removal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "removal", b"removal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "removal", b"removal", "request_id", b"request_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -5,6 +5,7 @@ import warnings
 
 from google.protobuf import empty_pb2 as google_dot_protobuf_dot_empty__pb2
 from graphslam.v1 import estimate_pb2 as graphslam_dot_v1_dot_estimate__pb2
+from graphslam.v1 import grid_pb2 as graphslam_dot_v1_dot_grid__pb2
 from graphslam.v1 import jobs_pb2 as graphslam_dot_v1_dot_jobs__pb2
 from graphslam.v1 import landmarks_pb2 as graphslam_dot_v1_dot_landmarks__pb2
 from graphslam.v1 import maps_pb2 as graphslam_dot_v1_dot_maps__pb2
@@ -123,6 +124,11 @@ class MapServiceStub:
                 '/graphslam.v1.MapService/GetJointCovariance',
                 request_serializer=graphslam_dot_v1_dot_maps__pb2.GetJointCovarianceRequest.SerializeToString,
                 response_deserializer=graphslam_dot_v1_dot_maps__pb2.JointCovariance.FromString,
+                _registered_method=True)
+        self.DrawGrid = channel.unary_stream(
+                '/graphslam.v1.MapService/DrawGrid',
+                request_serializer=graphslam_dot_v1_dot_grid__pb2.DrawGridRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_grid__pb2.Grid.FromString,
                 _registered_method=True)
         self.TestCorrespondence = channel.unary_unary(
                 '/graphslam.v1.MapService/TestCorrespondence',
@@ -312,6 +318,14 @@ class MapServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DrawGrid(self, request, context):
+        """Returns the occupancy grid of a map's scans, in tiles. It is drawn from an estimate that
+        includes all that was acknowledged before the call.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def TestCorrespondence(self, request, context):
         """Tests whether two landmarks are one.
         """
@@ -483,6 +497,11 @@ def add_MapServiceServicer_to_server(servicer, server):
                     servicer.GetJointCovariance,
                     request_deserializer=graphslam_dot_v1_dot_maps__pb2.GetJointCovarianceRequest.FromString,
                     response_serializer=graphslam_dot_v1_dot_maps__pb2.JointCovariance.SerializeToString,
+            ),
+            'DrawGrid': grpc.unary_stream_rpc_method_handler(
+                    servicer.DrawGrid,
+                    request_deserializer=graphslam_dot_v1_dot_grid__pb2.DrawGridRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_grid__pb2.Grid.SerializeToString,
             ),
             'TestCorrespondence': grpc.unary_unary_rpc_method_handler(
                     servicer.TestCorrespondence,
@@ -1005,6 +1024,33 @@ class MapService:
             '/graphslam.v1.MapService/GetJointCovariance',
             graphslam_dot_v1_dot_maps__pb2.GetJointCovarianceRequest.SerializeToString,
             graphslam_dot_v1_dot_maps__pb2.JointCovariance.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DrawGrid(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/graphslam.v1.MapService/DrawGrid',
+            graphslam_dot_v1_dot_grid__pb2.DrawGridRequest.SerializeToString,
+            graphslam_dot_v1_dot_grid__pb2.Grid.FromString,
             options,
             channel_credentials,
             insecure,

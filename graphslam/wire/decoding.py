@@ -49,6 +49,7 @@ class Decoder:
         poses, landmarks, waypoints, named = _Columns(), _Columns(), _Columns(), set()
         tables: dict[Kind, _Columns] = defaultdict(_Columns)
         trust: dict[int, Trust] = {}
+        scans: list[tuple[list[int], pb.Scans]] = []
         self.fresh = []
         for change in changes:
             if change.HasField("trust"):
@@ -57,7 +58,7 @@ class Decoder:
             elif change.HasField("settings"):
                 self.settings.MergeFrom(change.settings)
             elif change.HasField("batch"):
-                named |= self._gather(change.batch, poses, landmarks, waypoints, tables)
+                named |= self._gather(change.batch, poses, landmarks, waypoints, scans, tables)
             else:
                 raise GraphError("the log has an entry of an unknown kind; upgrade graphslam")
 
@@ -79,6 +80,8 @@ class Decoder:
             if waypoints.count:
                 offsets = waypoints["offsets"].reshape(-1, size)
                 graph.add_waypoints(waypoints["ids"], waypoints["stamps"], offsets)
+        for carriers, message in scans:
+            _add_scans(graph, carriers, message)
         return graph, trust
 
     def pose_id(self, robot: str, index: int) -> int:
@@ -97,6 +100,7 @@ class Decoder:
         poses: "_Columns",
         landmarks: "_Columns",
         waypoints: "_Columns",
+        scans: list[tuple[list[int], pb.Scans]],
         tables: dict[Kind, "_Columns"],
     ) -> set[int]:
         """Append a batch to the columns, and return the names of its poses."""
@@ -104,15 +108,15 @@ class Decoder:
         pose_fields = {"values": (size, _NAN * size), "stamps": (1, _NAN), "fixed": (1, (0.0,))}
         robots = [self._number(robot) for robot in (batch.robot, *batch.other_robots)]
         self.sequences[batch.robot] = batch.sequence
-        own, riding = (
-            _pose_names(robots, batch.poses.keys),
-            _pose_names(robots, batch.waypoints.poses),
+        own, riding, scanning = (
+            _pose_names(robots, keys)
+            for keys in (batch.poses.keys, batch.waypoints.poses, batch.scans.poses)
         )
         ends = [
             (_pose_names(robots, t.poses), _pose_names(robots, t.other_poses))
             for t in batch.factors
         ]
-        named = set().union(own, riding, *(names for pair in ends for names in pair))
+        named = set().union(own, riding, scanning, *(names for pair in ends for names in pair))
         for name in sorted(name for name in named if name not in self._ids):
             robot = name >> _INDEX_BITS
             self._ids[name] = robot << _RANK_BITS | self._pose_counts[robot]
@@ -135,6 +139,8 @@ class Decoder:
         if batch.HasField("waypoints"):
             waypoints.begin("waypoints", batch.waypoints, ids=list(map(id_of, riding)))
             waypoints.take(stamps=(1, None), offsets=(size, None))
+        if batch.HasField("scans"):
+            scans.append((list(map(id_of, scanning)), batch.scans))
         for place, (factors, (first, second)) in enumerate(zip(batch.factors, ends, strict=True)):
             where, count = f"factors[{place}]", len(first)
             kind = _checked_kind(where, factors, count)
@@ -238,6 +244,24 @@ class _Columns:
             start, where = [s for s in self._sources if s[0] <= (error.item or 0)][-1]
             item = "" if error.item is None else f", item {error.item - start}"
             raise GraphError(f"{where}{item}: {error.reason}") from None
+
+
+def _add_scans(graph: Graph, carriers: list[int], scans: pb.Scans) -> None:
+    origins, counts = scans.origins[:] or [0.0, 0.0] * len(carriers), scans.point_counts[:]
+    for field, given, wanted in (
+        ("point_counts", len(counts), len(carriers)),
+        ("origins", len(origins), 2 * len(carriers)),
+        ("points", len(scans.points), 2 * sum(counts)),
+    ):
+        if given != wanted:
+            raise GraphError(f"scans: {field} has {given} values; these scans need {wanted}")
+    points, end = np.array(scans.points[:]).reshape(-1, 2), 0
+    for item, (pose, count) in enumerate(zip(carriers, counts, strict=True)):
+        start, end = end, end + count
+        try:
+            graph.add_scan(pose, points[start:end], origins[2 * item : 2 * item + 2])
+        except GraphError as error:
+            raise GraphError(f"scans, item {item}: {error.reason}") from None
 
 
 def _checked_kind(where: str, factors: pb.Factors, count: int) -> Kind:

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Ids
+from graphslam.arrays import Ids, Ints
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph, additions
-from graphslam.tables import Factors, Landmarks, Poses, Table, Waypoints
+from graphslam.tables import Factors, Landmarks, Poses, Scans, Table, Waypoints
 from graphslam.v1 import batch_pb2 as pb
 from graphslam.validation import upper_triangles
 
 MOST_BYTES = 3 * 2**20  # of any message, so that gRPC's default limit holds it
 CHUNK_BYTES = 2**20  # of a file
 MOST_ITEMS = 5000  # the largest, a spatial prior with a mounting, takes under 350 bytes
+POINTS_PER_ITEM = 40  # of a scan, which take as much room
 
 KINDS = {kind: pb.Kind.Value(f"KIND_{kind.name}") for kind in Kind}
 
@@ -47,6 +48,14 @@ def encode(tables: Iterable[Table], robots: Sequence[str], name: Namer) -> pb.Ba
             stamps, offsets = flat(table.stamps), flat(table.offsets)
             waypoints = pb.Waypoints(poses=keys(table.poses), stamps=stamps, offsets=offsets)
             batch.waypoints.CopyFrom(waypoints)
+        elif isinstance(table, Scans):
+            scans = pb.Scans(
+                poses=keys(table.poses),
+                origins=flat(table.origins, table.origins == 0),
+                point_counts=map(len, table.points),
+                points=flat(np.concatenate(list(table.points))),
+            )
+            batch.scans.CopyFrom(scans)
         elif isinstance(table, Factors):
             batch.factors.append(_factors(table, keys))
     return batch
@@ -58,12 +67,13 @@ def encode_news(graph: Graph, robot: str) -> tuple[pb.Batch, list[int]] | None:
     A robot sends many such graphs a second, and this spares it sorting each one's tables.
     """
     tables = [table for table in additions(graph) if len(table)]
-    if sum(map(len, tables)) > MOST_ITEMS // 10 or graph.joints:
+    scans_room = sum(room_of(table).sum() for table in tables if isinstance(table, Scans))
+    if sum(map(len, tables)) > MOST_ITEMS // 10 or scans_room > MOST_ITEMS // 2 or graph.joints:
         return None
     robots = [robot, *(name for name in graph.robots if name != robot)]
     merged: list[Table] = []
     names: dict[int, tuple[int, int]] = {}
-    for kind in (Poses, Landmarks, Waypoints):
+    for kind in (Poses, Landmarks, Waypoints, Scans):
         if same := [table for table in tables if isinstance(table, kind)]:
             merged.append(kind.concatenate(same))  # type: ignore[arg-type]
     if merged and isinstance(poses := merged[0], Poses):
@@ -79,6 +89,11 @@ def encode_news(graph: Graph, robot: str) -> tuple[pb.Batch, list[int]] | None:
     return encode([*merged, *factors], robots, name), ids
 
 
+def room_of(scans: Scans) -> Ints:
+    """Return how many of a batch's items each scan counts for."""
+    return np.array([1 + len(points) // POINTS_PER_ITEM for points in scans.points], int)
+
+
 def flat(column: Any, is_default: Any = None) -> list[Any]:
     """Return a column as a repeated field, which stays empty if all values are the default."""
     return [] if is_default is not None and is_default.all() else column.ravel().tolist()
@@ -90,7 +105,8 @@ def factor_count(batch: pb.Batch) -> int:
 
 def item_count(batch: pb.Batch) -> int:
     variables = len(batch.poses.keys.indices) + len(batch.landmarks.ids)
-    return variables + len(batch.waypoints.stamps) + factor_count(batch)
+    riders = len(batch.waypoints.stamps) + len(batch.scans.point_counts)
+    return variables + riders + factor_count(batch)
 
 
 def _factors(table: Factors, keys: Callable[[Ids], pb.PoseKeys]) -> pb.Factors:

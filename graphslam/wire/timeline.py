@@ -9,7 +9,9 @@ from graphslam.errors import GraphError
 from graphslam.graph import Graph
 from graphslam.tables import Table
 from graphslam.v1.batch_pb2 import Batch, Change
-from graphslam.wire.encoding import MOST_ITEMS, encode
+from graphslam.wire.encoding import MOST_ITEMS, POINTS_PER_ITEM, encode, room_of
+
+_SCANS, _FACTORS = 3, 4  # their places among the tables
 
 
 class Timeline:
@@ -23,6 +25,12 @@ class Timeline:
         if graph.joints:
             raise GraphError(
                 "what marginalising left cannot be sent; do that in the service, or with thin=True"
+            )
+        scans_room = room_of(graph.scans)
+        if (scans_room > MOST_ITEMS).any():
+            raise GraphError(
+                f"the scan of pose {graph.scans.poses[scans_room.argmax()]} is too large to send; "
+                f"keep fewer than {MOST_ITEMS * POINTS_PER_ITEM:,} of its points"
             )
         self._graph, self._robot = graph, robot
         self._others = [name for name in graph.robots if name != robot]
@@ -41,12 +49,16 @@ class Timeline:
             np.arange(len(poses)),
             first_seen,
             poses.rows(graph.waypoints.poses),
+            poses.rows(graph.scans.poses),
             *factor_times,
         ]
         self._factor_ids = np.concatenate([poses.ids[:0], *(table.ids for table in tables)])
         self._starts = np.cumsum([0, *map(len, groups)])
         self._order = np.argsort(np.concatenate(groups), kind="stable")
         self._pose_places = np.flatnonzero(self._order < len(poses))
+        room = np.ones(len(self._order), int)
+        room[self._starts[_SCANS] : self._starts[_FACTORS]] = scans_room
+        self._room_before = np.append(0, room[self._order].cumsum())
 
     def __len__(self) -> int:
         return len(self._order)
@@ -58,7 +70,10 @@ class Timeline:
         """Yield the start and the end of each batch."""
         while start < len(self):
             beyond = self._pose_places[self.poses_before(start) + most_poses :]
-            end = min(start + MOST_ITEMS, int(beyond[0]) if len(beyond) else len(self))
+            full = np.searchsorted(
+                self._room_before, self._room_before[start] + MOST_ITEMS, "right"
+            )
+            end = min(int(full) - 1, int(beyond[0]) if len(beyond) else len(self))
             yield start, end
             start = end
 
@@ -69,6 +84,7 @@ class Timeline:
             graph.poses,
             graph.landmarks,
             graph.waypoints,
+            graph.scans,
             *graph.factors.values(),
         ]
         parts = zip(tables, shares, self._starts[:-1], strict=True)
@@ -83,7 +99,7 @@ class Timeline:
 
     def factor_ids(self, start: int, end: int) -> Ids:
         """Return the graph's ids of a batch's factors, in the batch's order."""
-        items = np.sort(self._order[start:end]) - self._starts[3]
+        items = np.sort(self._order[start:end]) - self._starts[_FACTORS]
         return self._factor_ids[items[items >= 0]]
 
     def _name(self, ids: Ids) -> tuple[list[int], list[int]]:

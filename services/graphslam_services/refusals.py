@@ -20,6 +20,11 @@ def invalid(message: str) -> Refusal:
     return Refusal("INVALID_ARGUMENT", "BAD_REQUEST", message)
 
 
+def check_request_id(request_id: str) -> None:
+    if len(request_id) > 64:
+        raise invalid("request_id has over 64 characters; use a UUID")
+
+
 def damaged(fault: object) -> Refusal:
     message = f"the store is damaged ({fault}); restore it from a backup"
     return Refusal("DATA_LOSS", "STORE_DAMAGED", message)

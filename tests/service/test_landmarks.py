@@ -6,6 +6,7 @@ import graphslam
 from graphslam import Graph, Kind, association, eif
 from graphslam.association.editing import sightings_of
 from graphslam.client import RequestError
+from graphslam.v1 import maps_pb2 as pb
 from tests.service.helpers import pose_by_pose, settled
 from tests.worlds import laps, pair_scores, simulated, world
 
@@ -57,6 +58,24 @@ def test_merges_and_splits_are_stored_listed_and_undone(client, name, rng, tmp_p
     assert (len(sightings_of(restored, 2)), sightings_of(restored, 2)[-1]) == (31, late)
     with pytest.raises(RequestError, match="no landmark 9"):
         client.merge_landmarks(copy, 1, 9)
+
+
+def test_an_edit_that_is_sent_again_gets_the_same_answer(client, stub, name, rng):
+    graph, where = world(rng, 2, [Kind.POINT])[0], f"maps/{name}"
+    client.replay(name, graph)
+    leaving = sightings_of(client.result(name).graph, 3)[:4].tolist()
+    for call, request in [
+        (stub.MergeLandmarks, pb.MergeLandmarksRequest(target=1, source=2)),
+        (stub.SplitLandmark, pb.SplitLandmarkRequest(landmark=3, factor_ids=leaving)),
+        (stub.UndoDecision, pb.UndoDecisionRequest(decision_id=2)),
+        (stub.Marginalize, pb.MarginalizeRequest(removal={"landmarks": [5]})),
+    ]:
+        revision = client.get_map(name).revision
+        request.name, request.request_id = where, "x" * (10 - revision)
+        first, again = call(request), call(request)
+        assert first == again or first.revision == again.revision
+        assert client.get_map(name).revision == revision + 1
+    assert client.landmarks(name).ids.tolist() == [0, 1, 3, 4]
 
 
 def test_a_map_is_reduced_and_marginalised(client, name, rng):

@@ -12,7 +12,7 @@ from graphslam.v1 import maps_pb2 as pb
 from graphslam.wire import check_map_id
 from graphslam.wire.encoding import CHUNK_BYTES
 from graphslam_services import paging
-from graphslam_services.refusals import Refusal, invalid
+from graphslam_services.refusals import Refusal, check_request_id, invalid
 from graphslam_services.server.backend import Backend
 from graphslam_services.server.gate import Caller
 from graphslam_services.store.editor import Editor
@@ -106,6 +106,5 @@ def _scratch_file() -> Iterator[Path]:
 def _new_name(request: pb.CreateMapRequest | pb.ImportMapRequest, caller: Caller) -> str:
     caller.scope.require(f"maps/{request.map_id}", write=True)
     check_map_id(request.map_id)
-    if len(request.request_id) > 64:
-        raise invalid("request_id has over 64 characters; use a UUID")
+    check_request_id(request.request_id)
     return f"maps/{request.map_id}"

@@ -5,6 +5,7 @@ from typing import Any
 
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.v1.estimate_pb2 import MapUpdate
+from graphslam.v1.grid_pb2 import DrawGridRequest
 from graphslam_services.refusals import invalid
 from graphslam_services.server.backend import Backend
 from graphslam_services.server.gate import Caller
@@ -39,6 +40,11 @@ class Estimates:
         if len(request.poses.indices) + len(request.landmarks) > MOST_JOINT_VARIABLES:
             raise invalid(f"ask for the covariance of at most {MOST_JOINT_VARIABLES} variables")
         return await self._ask(request.name, caller, Session.joint_covariance, request)
+
+    async def DrawGrid(self, request: DrawGridRequest, caller: Caller) -> AsyncIterator[bytes]:
+        live = await self._backend.estimated(request.name, caller)
+        for piece in await live.ask(Session.grid, request):
+            yield piece
 
     async def WatchMap(
         self, requests: AsyncIterator[pb.WatchMapRequest], caller: Caller

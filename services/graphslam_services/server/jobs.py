@@ -13,7 +13,7 @@ from graphslam.wire.encoding import MOST_BYTES
 from graphslam_services import paging
 from graphslam_services.jobs import work
 from graphslam_services.jobs.cluster import connected
-from graphslam_services.refusals import Refusal, as_refusal, invalid
+from graphslam_services.refusals import Refusal, as_refusal, check_request_id, invalid
 from graphslam_services.server.backend import Backend
 from graphslam_services.server.gate import Caller
 from graphslam_services.store import jobs as table
@@ -62,8 +62,9 @@ class Jobs:
             job.optimize.CopyFrom(asked.optimize)
         else:
             raise invalid("set the job's `optimize` or `merge`")
-        if len(request.request_id) > 64 or job.ByteSize() > MOST_BYTES // 2:
-            raise invalid("a job takes at most 1.5 MiB, and its request_id 64 characters")
+        check_request_id(request.request_id)
+        if job.ByteSize() > MOST_BYTES // 2:
+            raise invalid("a job takes at most 1.5 MiB; send fewer links")
 
         async def submit() -> pb.Job:
             stored = await backend.edit(table.add, job, request.request_id, backend.limits.jobs)

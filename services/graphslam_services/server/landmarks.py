@@ -9,10 +9,11 @@ from graphslam.v1 import maps_pb2 as pb
 from graphslam.v1.batch_pb2 import Change
 from graphslam.v1.landmarks_pb2 import Decision
 from graphslam.wire.encoding import MOST_BYTES
-from graphslam_services.refusals import invalid
+from graphslam_services.refusals import check_request_id, invalid
 from graphslam_services.server.backend import Backend
 from graphslam_services.server.gate import Caller
 from graphslam_services.store.editor import Editor
+from graphslam_services.store.reader import Reader
 from graphslam_services.workers.sessions import Session
 from graphslam_services.workers.snapshots import Snapshots
 
@@ -26,7 +27,7 @@ class Landmarks:
         self, request: pb.TestCorrespondenceRequest, caller: Caller
     ) -> bytes:
         live = await self._backend.estimated(request.name, caller)
-        return await live.ask(Session.work_out, "correspondence", request)
+        return await live.ask(Session.correspondence, request)
 
     async def ListDecisions(self, request: pb.ListDecisionsRequest, caller: Caller) -> bytes:
         live = await self._backend.estimated(request.parent, caller)
@@ -47,16 +48,20 @@ class Landmarks:
 
     async def ReduceMap(self, request: pb.ReduceMapRequest, caller: Caller) -> AsyncIterator[bytes]:
         live = await self._backend.estimated(request.name, caller)
-        for piece in await live.ask(Session.work_out, "reduced", request):
+        for piece in await live.ask(Session.reduced, request):
             yield piece
 
     async def _edit(self, request: Any, caller: Caller) -> Change:
         """One at a time for each map, so that each is worked out with the one before in force."""
         live = await self._backend.estimated(request.name, caller, write=True)
+        check_request_id(request.request_id)
 
         async def edit() -> Change:
             async with self._editing.setdefault(request.name, asyncio.Lock()):
-                change = await live.ask(Session.work_out, "entry", request)
+                if done := await self._backend.read(Reader.made_by, live.row, request.request_id):
+                    return done
+                change = await live.ask(Session.entry, request)
+                change.request_id = request.request_id
                 if change.ByteSize() > MOST_BYTES:
                     raise invalid(f"the change takes over {MOST_BYTES:,} bytes; make it in parts")
                 live.notify(await self._backend.edit(Editor.decide, live.row, change))

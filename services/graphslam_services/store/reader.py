@@ -96,6 +96,15 @@ class Reader:
                 raise damaged(f"in the log of {row.name}, after revision {start}")
             yield from (Change.FromString(data) for data, _ in found)
 
+    def made_by(self, row: MapRow, request_id: str) -> Change | None:
+        """Return the decision or removal that a request with this id has logged."""
+        if not request_id:
+            return None
+        query = "SELECT message FROM changes WHERE map = ? AND robot IS NULL AND instr(message, ?)"
+        found = self.execute(query, (row.id, request_id.encode())).fetchall()
+        changes = (Change.FromString(message) for (message,) in found)
+        return next((change for change in changes if change.request_id == request_id), None)
+
     def checkpoint(self, row: MapRow) -> Checkpoint | None:
         """Return the checkpoint of the row's revision, if there is one."""
         query = (

@@ -1,30 +1,39 @@
 """Maps that are held in memory, each with its running estimate.
 
 Every call first catches up with the store, so a fresh worker answers just as the one before it.
+The server imports this module too, so what loads a solver is imported where it is used.
 """
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
-from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from graphslam import geometry
 from graphslam.graph import Graph
 from graphslam.result import Result
+from graphslam.v1.batch_pb2 import Change
 from graphslam.v1.estimate_pb2 import Correction, MapUpdate
+from graphslam.v1.grid_pb2 import DrawGridRequest
 from graphslam.v1.maps_pb2 import (
     GetJointCovarianceRequest,
     JointCovariance,
+    ReduceMapRequest,
+    TestCorrespondenceRequest,
 )
 from graphslam.wire.estimates import to_estimate
 from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.store.reader import MapRow, Reader
+from graphslam_services.workers.grids import Grids
 from graphslam_services.workers.snapshots import Snapshots
+
+if TYPE_CHECKING:
+    from graphslam_services.workers.edits import Request
 
 T = TypeVar("T")
 
@@ -69,7 +78,7 @@ class Session:
 
     def __init__(self, folder: Path, row: MapRow) -> None:
         self.lock = threading.Lock()
-        self._folder, self._row = folder, row
+        self._folder, self._row, self._grids = folder, row, Grids()
         self._reset()
 
     def catch_up(self) -> None:
@@ -112,11 +121,8 @@ class Session:
         engine = self._engine
         if not engine.settled:
             audit = engine.audit()
-            self.lock.release()
-            try:
+            with self._unlocked():
                 optimum = audit.solve()
-            finally:
-                self.lock.acquire()
             engine.conclude(audit, optimum)
             self._changed()
         return engine.awaits_verdicts
@@ -127,7 +133,9 @@ class Session:
             self._changed()
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint.of(self._engine.reported(), self._revision, self._decoder.sequences)
+        moment = self._engine.reported(), self._revision, dict(self._decoder.sequences)
+        with self._unlocked():  # scans take a while to pack
+            return Checkpoint.of(*moment)
 
     def changes(self, since_serial: int, since_revision: int) -> tuple[State, list[bytes]]:
         self._snapshot()
@@ -145,12 +153,37 @@ class Session:
         reply = JointCovariance(revision=self._revision, values=matrix.ravel().tolist())
         return reply.SerializeToString()
 
-    def work_out(self, function: str, request: Any) -> Any:
-        """Call a function of `edits`."""
-        return getattr(import_module(f"{__package__}.edits"), function)(self._follower, request)
+    def grid(self, request: DrawGridRequest) -> list[bytes]:
+        moment = self._engine.result().graph.copy(), self._serial, self._revision
+        with self._unlocked():
+            return self._grids.answer(request, *moment)
+
+    def correspondence(self, request: TestCorrespondenceRequest) -> bytes:
+        from graphslam_services.workers import edits
+
+        return edits.correspondence(self._follower, request)
+
+    def entry(self, request: "Request") -> Change:
+        from graphslam_services.workers import edits
+
+        return edits.entry(self._follower, request)
+
+    def reduced(self, request: ReduceMapRequest) -> list[bytes]:
+        from graphslam_services.workers import edits
+
+        return edits.reduced(self._follower, request)
+
+    @contextmanager
+    def _unlocked(self) -> Iterator[None]:
+        """Let other calls go on during long work that needs nothing more of the session."""
+        self.lock.release()
+        try:
+            yield
+        finally:
+            self.lock.acquire()
 
     def _reset(self) -> None:
-        from graphslam_services.workers.follower import Follower  # the server loads no solver
+        from graphslam_services.workers.follower import Follower
 
         self._follower, self._snapshots, self._revision = (
             Follower(self._row.dimension),

@@ -1,7 +1,7 @@
 """Whole estimates of one map as messages: in pages, or as what has changed."""
 
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -78,12 +78,14 @@ class Snapshots:
         ]
 
     def decisions(self, request: pb.ListDecisionsRequest) -> pb.ListDecisionsResponse:
-        revision, result, rows, token = self._page(request, "graph.decisions", MOST_DECISIONS)
+        revision, result, rows, token = self._page(
+            request, lambda r: r.graph.decisions, MOST_DECISIONS
+        )
         found = map(from_decision, result.graph.decisions[rows])
         return pb.ListDecisionsResponse(revision=revision, decisions=found, next_page_token=token)
 
     def poses(self, request: pb.ListPosesRequest) -> pb.ListPosesResponse:
-        revision, result, rows, token = self._page(request, "poses")
+        revision, result, rows, token = self._page(request, lambda r: r.poses)
         poses = result.poses.take(np.lexsort((result.poses.indices, result.poses.robots))[rows])
         return pb.ListPosesResponse(
             revision=revision,
@@ -96,7 +98,7 @@ class Snapshots:
         )
 
     def landmarks(self, request: pb.ListLandmarksRequest) -> pb.ListLandmarksResponse:
-        revision, result, rows, token = self._page(request, "landmarks")
+        revision, result, rows, token = self._page(request, lambda r: r.landmarks)
         landmarks, wanted = result.landmarks.take(rows), request.with_covariances
         return pb.ListLandmarksResponse(
             revision=revision,
@@ -106,7 +108,7 @@ class Snapshots:
         )
 
     def rejections(self, request: pb.ListRejectionsRequest) -> pb.ListRejectionsResponse:
-        revision, result, rows, token = self._page(request, "rejected", MOST_REJECTIONS)
+        revision, result, rows, token = self._page(request, lambda r: r.rejected, MOST_REJECTIONS)
         found = [
             pb.Rejection(factor_id=r.id, chi2=r.chi2, reason=r.reason)
             for r in result.rejected[rows]
@@ -114,7 +116,7 @@ class Snapshots:
         return pb.ListRejectionsResponse(revision=revision, rejections=found, next_page_token=token)
 
     def _page(
-        self, request: Any, table: str, most: int = paging.MOST_ROWS
+        self, request: Any, table: Callable[[Result], Sized], most: int = paging.MOST_ROWS
     ) -> tuple[int, Result, slice, str]:
         """Return an estimate with its revision, the rows asked for, and the next token."""
         serial, start = paging.parse(request.page_token, self._serial)
@@ -122,7 +124,7 @@ class Snapshots:
             raise paging.expired()
         revision, result = self._pinned.get(serial) or self._newest
         end, token = start + min(paging.page_size(request.page_size), most), ""
-        if end < len(attrgetter(table)(result)):
+        if end < len(table(result)):
             token = paging.token(serial, end)
             self._pinned[serial] = self._pinned.pop(serial, (revision, result))
             if len(self._pinned) > PINNED:
