@@ -109,4 +109,5 @@ def test_the_example_in_the_docs_runs(address):
     names = {}
     code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.S))
     exec(code.replace("127.0.0.1:7526", address), names)
-    assert_allclose(names["poses"].values[-1], [10, 0, 0], atol=1e-9)
+    assert_allclose(names["poses"].values[-1], [11, 0, 0], atol=1e-9)
+    assert (names["grid"].cells == 100).sum() == 3
