@@ -31,6 +31,7 @@ READS = {
     "WatchJob",
     "ListDecisions",
     "ReduceMap",
+    "DrawGrid",
     "TestCorrespondence",
     "GetJointCovariance",
 }
@@ -73,7 +74,9 @@ def guarded(tmp_path_factory, cli):
             server.address, grpc.ssl_channel_credentials(cert.read_bytes())
         ) as channel,
     ):
-        admin.replay("yard", chain(3))
+        yard = chain(3)
+        yard.add_scan(0, [[1, 1]])
+        admin.replay("yard", yard)
         admin.create_map("shed")
         admin.submit_optimize("yard")
         yield SimpleNamespace(**locals())
