@@ -19,11 +19,12 @@ if TYPE_CHECKING:
     from graphslam.formats import read, write
     from graphslam.graph import Graph
     from graphslam.merging.joining import MergeResult, merge
-    from graphslam.result import Result, Summary, Termination
+    from graphslam.result import Certificate, Result, Summary, Termination
     from graphslam.tables import Trust
 
 __all__ = [
     "Cauchy",
+    "Certificate",
     "FormatError",
     "Graph",
     "GraphError",
@@ -53,7 +54,7 @@ _HOMES = {
     "formats": ["read", "write"],
     "graph": ["Graph"],
     "merging.joining": ["MergeResult", "merge"],
-    "result": ["Result", "Summary", "Termination"],
+    "result": ["Certificate", "Result", "Summary", "Termination"],
     "tables": ["Trust"],
 }
 

@@ -94,6 +94,12 @@ def merge(
     if Kind.RELATIVE_POSE in graph.factors:
         graph, screened = screen(graph, options, owners)
         watch.lap("screen")
+    if sum(len(g.scans) > 0 for g in graphs) > 1:
+        from graphslam.merging.by_scans import link_by_scans  # spares the others its kernels
+
+        if len(link_by_scans(graph, screened or graph, union.poses)):
+            graph, screened = screen(graph, options, owners)
+        watch.lap("match scans")
     if needs_association(graph) or (len(graph.landmarks) and not shared_landmarks):
         homes = None if shared_landmarks else union.landmarks
         mapper = executor.map if executor else map

@@ -16,6 +16,7 @@ from graphslam_services.cli.console import (
     deliver,
     progress_bar,
 )
+from graphslam_services.cli.recordings import read_input
 
 
 def merge(
@@ -49,7 +50,7 @@ def merge(
     transforms = dict(_transform(text, len(inputs)) for text in transform or ())
     with progress_bar("Merging"), connected(scheduler) if scheduler else nullcontext() as cluster:
         result = graphslam.merge(
-            [graphslam.read(path, dialect=dialect) for path in inputs],
+            [read_input(path, dialect) for path in inputs],
             links=graphslam.read(links, dialect=dialect) if links else None,
             shared_landmarks=shared_landmarks,
             transforms=transforms,

@@ -16,13 +16,14 @@ from graphslam_services.cli.console import (
     report,
     warn,
 )
+from graphslam_services.cli.recordings import read_input
 
 BRIEF_WAIT_S = 2
 
 
 def replay(
     source: Annotated[
-        Path, typer.Argument(metavar="INPUT", help="A graph file or a log's folder.")
+        Path, typer.Argument(metavar="INPUT", help="A graph file, a log's folder or a laser log.")
     ],
     name: MapName,
     server: Server = DEFAULT_ADDRESS,
@@ -37,10 +38,9 @@ def replay(
 
     Example: graphslam replay intel.g2o --map intel
     """
-    import graphslam
     from graphslam.client import Client, ServiceError
 
-    graph = graphslam.read(source, dialect=dialect)
+    graph = read_input(source, dialect)
     with Client(server, patience_s=BRIEF_WAIT_S) as client:
         try:
             client.create_map(name, graph.dimension, exist_ok=True)

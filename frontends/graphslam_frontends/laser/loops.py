@@ -1,0 +1,148 @@
+"""The pose graph of a run so far, and the search for its loops."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
+
+import graphslam
+from graphslam import geometry
+from graphslam.arrays import Floats
+from graphslam.graph import Graph
+from graphslam.matching.closures import (
+    NEAR_M,
+    SPAN,
+    STRIDE,
+    Closure,
+    Visits,
+    add_closures,
+    focus_of,
+    nearest_of_each_visit,
+)
+from graphslam.matching.search import Window
+from graphslam.matching.submaps import KeyFrame, Submap
+
+YOUNGEST = SPAN + STRIDE + 10  # key frames; the tracker has matched those after that already
+MOST_VISITS = 3
+SIGMAS = 5.0  # of a window, since drift is partly systematic
+TRUSTED_M, WIDEST_M = 0.5, 30.0  # windows below the first need no search
+SEARCH_EVERY, QUERY_FRAMES = 3, 20
+SURPRISE_M, SURPRISE_RAD = 0.1, 0.02  # a closure that far from the estimate calls for a solve
+WITNESSES, MEMORY = 3, 40  # searches that must agree, and within how many key frames
+
+
+class Loops:
+    def __init__(self, frames: list[KeyFrame]) -> None:
+        self._visits, self._frames = Visits(frames), frames
+        self._graph = Graph()
+        self._poses: Floats = np.empty((0, 3))
+        self._foci: Floats = np.empty((0, 2))
+        self._own_foci: list[Floats] = []
+        self._edges = np.empty((0, 4))  # two key frames; the variances of position and heading
+        self._linked: list[list[int]] = []
+        self._sightings: list[Closure] = []  # found by search, and waiting for witnesses
+
+    def add(self, motion: Floats, covariance: Floats) -> list[Closure]:
+        """Take in the newest key frame, given from the one before, and return its closures."""
+        k = len(self._poses)
+        pose = geometry.compose(self._poses[-1], motion) if k else motion
+        self._own_foci.append(focus_of(self._frames[k]))
+        self._poses = np.vstack([self._poses, pose])
+        self._foci = np.vstack([self._foci, geometry.transform(pose, self._own_foci[k])])
+        self._linked.append([])
+        if k:
+            self._graph.add_odometry(k - 1, k, motion, information=np.linalg.inv(covariance))
+            self._note(Closure(k - 1, k, motion, covariance))
+        return self._accept(self._close(k, search=k % SEARCH_EVERY == 0))
+
+    def review(self) -> list[Closure]:
+        """Return the closures that the finished map reveals, such as those just before a loop."""
+        self._solve()
+        found = []
+        for k in range(len(self._poses)):
+            found += self._accept(self._close(k, search=False))
+        return found
+
+    def _close(self, k: int, search: bool) -> list[Closure]:
+        old = max(k - YOUNGEST, 0)
+        distances_m = np.hypot(*(self._foci[:old] - self._foci[k]).T)
+        if not (distances_m < NEAR_M + WIDEST_M * search).any():
+            return []
+        radii_m, angles_rad = (column[:old] for column in self._windows(k))
+        near = (distances_m < NEAR_M) & (radii_m < TRUSTED_M)
+        found = []
+        for i in nearest_of_each_visit(distances_m, near, MOST_VISITS):
+            if len(self._linked[k]) < MOST_VISITS and not self._is_linked(i, k):
+                found += self._match(i, k, geometry.between(self._poses[i], self._poses[k]))
+        if search:
+            far = (distances_m < NEAR_M + radii_m) & (radii_m >= TRUSTED_M)
+            outline = None
+            for i in nearest_of_each_visit(distances_m, far, MOST_VISITS):
+                if outline is None:
+                    recent = Submap(self._frames[max(k - QUERY_FRAMES, 0) : k + 1])
+                    outline = recent.outline_from(self._frames[k].pose)
+                found += self._search(i, k, outline, Window(radii_m[i], angles_rad[i]))
+        return found
+
+    def _is_linked(self, i: int, k: int) -> bool:
+        return any(abs(i - j) < 2 * SPAN for j in self._linked[k])
+
+    def _windows(self, k: int) -> tuple[Floats, Floats]:
+        """Bound the error of key frame k, seen from each other, by the best chain between them."""
+        a, b = self._edges[:, :2].T.astype(np.int32)
+        levers = ((self._poses[b, :2] - self._poses[k, :2]) ** 2).sum(axis=1)
+        shape, (position, heading) = (len(self._poses),) * 2, self._edges[:, 2:].T
+        radii_m, angles_rad = (
+            SIGMAS * np.sqrt(dijkstra(coo_array((weights, (a, b)), shape), False, k))
+            for weights in (position + heading * levers, heading)
+        )
+        return radii_m.clip(0, WIDEST_M), angles_rad + 0.03
+
+    def _match(self, i: int, k: int, guess: Floats) -> list[Closure]:
+        match = self._visits.match(i, self._frames[k], guess)
+        return [Closure(int(i), k, *match)] if match else []
+
+    def _search(self, i: int, k: int, outline: Floats, window: Window) -> list[Closure]:
+        """Return what is found once enough searches from different key frames agree."""
+        guess = geometry.between(self._poses[i], self._poses[k])
+        place = self._visits.search(i, outline, guess, window)
+        if not place or not place.unique or not (found := self._match(i, k, place.pose)):
+            return []
+        self._sightings = [c for c in self._sightings if c.later > k - MEMORY] + found
+        agreeing = [c for c in self._sightings if self._agree(c, found[0])]
+        if len({c.later for c in agreeing}) < (WITNESSES if window.radius_m > 2 else 2):
+            return []
+        self._sightings = [c for c in self._sightings if c not in agreeing]
+        return agreeing
+
+    def _agree(self, older: Closure, newer: Closure) -> bool:
+        """Whether both put the newer one's key frame in the same place."""
+        poses = self._poses
+        onward = geometry.between(poses[older.later], poses[newer.later])
+        by_older = geometry.compose(geometry.compose(poses[older.earlier], older.motion), onward)
+        miss = geometry.between(by_older, geometry.compose(poses[newer.earlier], newer.motion))
+        return bool(
+            np.hypot(*miss[:2]) < 0.2 + 0.02 * np.hypot(*onward[:2]) and abs(miss[2]) < 0.04
+        )
+
+    def _accept(self, closures: list[Closure]) -> list[Closure]:
+        surprised = False
+        add_closures(self._graph, closures)
+        for c in closures:
+            self._note(c)
+            self._linked[c.later].append(c.earlier)
+            expected = geometry.compose(self._poses[c.earlier], c.motion)
+            miss = geometry.between(expected, self._poses[c.later])
+            surprised |= np.hypot(*miss[:2]) > SURPRISE_M or abs(miss[2]) > SURPRISE_RAD
+        if surprised:
+            self._solve()
+        return closures
+
+    def _note(self, edge: Closure) -> None:
+        variances = np.linalg.eigvalsh(edge.covariance[:2, :2])[-1], edge.covariance[2, 2]
+        self._edges = np.vstack([self._edges, [edge.earlier, edge.later, *variances]])
+
+    def _solve(self) -> None:
+        if len(self._poses) > 1:
+            graph = self._graph.with_values(self._poses, np.empty((0, 2)))
+            self._poses = graphslam.optimize(graph, initialize=False, tolerance=1e-3).poses.values
+            self._foci = geometry.transform(self._poses, np.array(self._own_foci))

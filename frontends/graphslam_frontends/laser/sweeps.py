@@ -1,0 +1,39 @@
+"""Scans straightened for the robot's motion while the laser turned."""
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats
+from graphslam.matching.outlines import outline_of, thinned
+from graphslam_frontends.logs.readings import Scan
+
+TELLING_RAD = 0.02  # of turning in a sweep, for a scan to show the direction
+DECISIVE = 1.0  # the sum of the leads in the share of points that fit
+
+
+class Sweeps:
+    """Common drivers list the beams against the order in which they were taken, and do not say so.
+
+    So both orders are tried while the robot turns, until one has fitted clearly better.
+    """
+
+    def __init__(self) -> None:
+        self._lead = 0.0
+
+    @property
+    def direction(self) -> int:
+        return 1 if self._lead >= 0 else -1
+
+    def would_learn(self, swept: Floats) -> bool:
+        return abs(self._lead) < DECISIVE and abs(swept[2]) > TELLING_RAD
+
+    def learn(self, share: float, reversed_share: float) -> None:
+        self._lead += self.direction * (share - reversed_share)
+
+    def outline(self, scan: Scan, swept: Floats, *, reverse: bool = False) -> Floats:
+        """Return the scan as if taken at once, in mid-sweep. `swept` is the motion during it."""
+        points = scan.points
+        if swept.any():
+            times = np.linspace(-0.5, 0.5, len(scan.ranges))[scan.hits] * self.direction
+            points = geometry.transform(np.outer(-times if reverse else times, swept), points)
+        return outline_of(thinned(points, scan.origin), scan.origin)

@@ -1,0 +1,67 @@
+"""Key frames, and stretches of them as small maps to match against."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats
+from graphslam.matching.outlines import moved, outline_of
+from graphslam.matching.search import Field
+from graphslam.matching.surfaces import Surface
+
+SEARCH_CELL_M = 0.1
+SEARCH_RANGE_M = 25.0
+SAMPLE_POINTS = 250
+
+
+@dataclass(frozen=True, eq=False)
+class KeyFrame:
+    pose: Floats
+    """local_T_robot: right among its neighbours in time, however it drifts in the long run."""
+    outline: Floats
+    origin: Floats
+
+    @classmethod
+    def of(cls, pose: Floats, points: Floats, origin: Floats) -> "KeyFrame":
+        return cls(pose, outline_of(points, origin), origin)
+
+    @cached_property
+    def placed(self) -> Floats:
+        """The outline in the local frame."""
+        return moved(self.pose, self.outline)
+
+    @property
+    def fan(self) -> Floats:
+        """The laser's position and its nearer hits, in the local frame."""
+        near = np.hypot(*self.outline[:, :2].T) < SEARCH_RANGE_M
+        return np.vstack([geometry.transform(self.pose, self.origin), self.placed[near, :2]])
+
+
+class Submap:
+    """Key frames of one local frame. At least one must have points."""
+
+    def __init__(self, frames: Sequence[KeyFrame], cell_m: float = SEARCH_CELL_M) -> None:
+        self._frames, self._cell_m = frames, cell_m
+
+    @cached_property
+    def surface(self) -> Surface:
+        return Surface(np.concatenate([frame.placed for frame in self._frames]))
+
+    @cached_property
+    def field(self) -> Field:
+        return Field([frame.fan for frame in self._frames], self._cell_m)
+
+    def outline_from(self, local_T_robot: Floats) -> Floats:
+        """Return all that it holds as one outline, in the frame of a pose."""
+        return moved(geometry.inverse(local_T_robot), self.surface.elements[:, :5])
+
+
+def sample(outline: Floats) -> Floats:
+    """Return a few evenly spread points of an outline, to search with."""
+    points = outline[np.hypot(*outline[:, :2].T) < SEARCH_RANGE_M, :2]
+    cells = np.floor(points / (2 * SEARCH_CELL_M)).astype(int)
+    spread = points[np.unique(cells[:, 0] * 2**20 + cells[:, 1], return_index=True)[1]]
+    return spread[:: len(spread) // SAMPLE_POINTS + 1]

@@ -1,0 +1,246 @@
+"""Many outlines averaged into one, and a scan fitted to that."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from graphslam.arrays import Floats, Ints
+from graphslam.compiled import frozen, helper, kernel
+
+CELL_M = 0.05
+CELLS = 8  # along a bucket
+BUCKET_M = CELL_M * CELLS  # also how far a point looks for its partner
+SMOOTHING_M = 0.1
+NOISE_M = 0.04  # more than a laser's own, as the errors of neighbouring beams are alike
+NOISE_PER_M = 0.002
+BEAM_GAP_PER_M = 0.01  # two beams hit a small thing in different places
+WIDEST_M, NARROWEST_M = 0.25, 0.04  # of the robust loss, which narrows as the fit goes on
+FITTING_M = 0.06
+# Noise in the normals of a bare corridor's walls feigns this share of information along it.
+FEIGNED = 0.003
+MOST_STEPS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    pose: Floats
+    """surface_T_scan."""
+    information: Floats
+    """What the scan alone says of the pose, along the surface's axes. It may be singular."""
+    share: float
+    """Of the scan's points, those that lie on the surface."""
+
+
+class Surface:
+    """One element for each cell that was hit: an outline's row, and then the count of hits."""
+
+    def __init__(self, outline: Floats) -> None:
+        corner = outline[:, :2].min(axis=0) - 2 * BUCKET_M
+        cells = ((outline[:, :2] - corner) / CELL_M).astype(np.int64)
+        (x, y), (inner_x, inner_y) = np.divmod(cells.T, CELLS)
+        width, height = int(x.max()) + 3, int(y.max()) + 3
+        keys = ((y * width + x) * CELLS + inner_y) * CELLS + inner_x
+        order = np.argsort(keys)
+        merged, starts = np.zeros((len(keys), 6)), np.empty(width * height + 1, np.int32)
+        count = _merge(outline[order], keys[order], merged, starts)
+        self.elements = merged[:count].copy()
+        self._index = starts, corner[0], corner[1], width
+        _smooth(merged[:count], *self._index, self.elements)
+
+    def fit(
+        self, outline: Floats, guess: Floats, prior: Floats, start: Floats | None = None
+    ) -> Fit:
+        """Find the pose of least cost near `start`, given a guess with information `prior`."""
+        pose, work = np.array(guess if start is None else start), np.empty((2, 3, 4))
+        given = frozen(outline), frozen(guess), frozen(prior)
+        share = _fit(self.elements, *self._index, *given, pose, work)
+        return Fit(pose, work[0, :, :3], share)
+
+
+@kernel
+def _merge(outline: Floats, keys: Ints, merged: Floats, starts: Ints) -> int:
+    """Average the points of each cell, and note where each bucket starts. Return the count."""
+    count = bucket = first = 0
+    while first < len(keys):
+        while bucket <= keys[first] // CELLS**2:
+            starts[bucket] = count
+            bucket += 1
+        last, element = first, merged[count]
+        while last < len(keys) and keys[last] == keys[first]:
+            weight = 1.0 if outline[last, 4] else 0.01
+            element[0] += outline[last, 0]
+            element[1] += outline[last, 1]
+            element[2] += weight * outline[last, 2]
+            element[3] += weight * outline[last, 3]
+            last += 1
+        hits, length = last - first, max(math.hypot(element[2], element[3]), 1e-12)
+        element[0], element[1] = element[0] / hits, element[1] / hits
+        element[2], element[3] = element[2] / length, element[3] / length
+        element[4], element[5] = length > 0.4 * hits, hits
+        count, first = count + 1, last
+    for rest in range(bucket, len(starts)):
+        starts[rest] = count
+    return count
+
+
+@helper
+def _bucket(starts: Ints, left: float, bottom: float, width: int, x: float, y: float) -> int:
+    """Return the bucket of a point, or -1 if that lacks any of its eight neighbours."""
+    column, row = (x - left) / BUCKET_M, (y - bottom) / BUCKET_M
+    if 1 <= column < width - 1 and 1 <= row < (len(starts) - 1) // width - 1:
+        return int(row) * width + int(column)
+    return -1
+
+
+@kernel
+def _smooth(
+    merged: Floats, starts: Ints, left: float, bottom: float, width: int, elements: Floats
+) -> None:
+    """Move each straight element onto the mean line of its neighbours."""
+    for k in range(len(merged)):
+        x, y, nx, ny = merged[k, 0], merged[k, 1], merged[k, 2], merged[k, 3]
+        if not merged[k, 4]:
+            continue
+        bucket = _bucket(starts, left, bottom, width, x, y)
+        total = mean_x = mean_y = mean_nx = mean_ny = 0.0
+        for row in range(bucket - width, bucket + width + 1, width):
+            for j in range(starts[row - 1], starts[row + 2]):
+                dx, dy = merged[j, 0] - x, merged[j, 1] - y
+                nearness = 1 - (dx * dx + dy * dy) / (2.5 * SMOOTHING_M) ** 2
+                alike = merged[j, 4] and merged[j, 2] * nx + merged[j, 3] * ny > 0.9
+                if nearness > 0 and alike and abs(dx * nx + dy * ny) < FITTING_M:
+                    weight = merged[j, 5] * nearness**2
+                    total, mean_x, mean_y = (
+                        total + weight,
+                        mean_x + weight * dx,
+                        mean_y + weight * dy,
+                    )
+                    mean_nx += weight * merged[j, 2]
+                    mean_ny += weight * merged[j, 3]
+        if total:
+            length = math.hypot(mean_nx, mean_ny)
+            nx, ny = mean_nx / length, mean_ny / length
+            shift = (mean_x * nx + mean_y * ny) / total
+            elements[k, 0], elements[k, 1] = x + shift * nx, y + shift * ny
+            elements[k, 2], elements[k, 3] = nx, ny
+
+
+@kernel
+def _fit(
+    elements: Floats,
+    starts: Ints,
+    left: float,
+    bottom: float,
+    width: int,
+    outline: Floats,
+    guess: Floats,
+    prior: Floats,
+    pose: Floats,
+    work: Floats,
+) -> float:
+    """Gauss-Newton. `work[0]` ends as the scan's normal equations, [H | g]."""
+    scan, both, scale_m, share = work[0], work[1], WIDEST_M, 0.0
+    for _ in range(MOST_STEPS):
+        share = _linearize(elements, starts, left, bottom, width, outline, pose, scale_m, scan)
+        _forget_feigned(scan)
+        for i in range(3):
+            both[i, 3] = scan[i, 3]
+            for j in range(3):
+                both[i, j] = scan[i, j] + prior[i, j]
+                both[i, 3] += prior[i, j] * (pose[j] - guess[j])
+        for i in range(3):  # Gauss-Jordan; the prior keeps the pivots positive
+            for row in range(3):
+                factor = both[row, i] / both[i, i] if row != i else 0.0
+                for j in range(4):
+                    both[row, j] -= factor * both[i, j]
+        moved_m = 0.0
+        for i in range(3):
+            pose[i] -= both[i, 3] / both[i, i]
+            moved_m += abs(both[i, 3] / both[i, i]) * (5 if i == 2 else 1)
+        if scale_m == NARROWEST_M and moved_m < 5e-4:
+            break
+        if moved_m < 0.2 * scale_m:
+            scale_m = max(0.4 * scale_m, NARROWEST_M)
+    return share
+
+
+@helper
+def _linearize(
+    elements: Floats,
+    starts: Ints,
+    left: float,
+    bottom: float,
+    width: int,
+    outline: Floats,
+    pose: Floats,
+    scale_m: float,
+    system: Floats,
+) -> float:
+    """Pair each point with the nearest element that faces its way. Return the share that fits."""
+    for i in range(3):
+        for j in range(4):
+            system[i, j] = 0.0
+    cos, sin, fitting = math.cos(pose[2]), math.sin(pose[2]), 0.0
+    for point in outline:
+        arm_x, arm_y = cos * point[0] - sin * point[1], sin * point[0] + cos * point[1]
+        nx, ny = cos * point[2] - sin * point[3], sin * point[2] + cos * point[3]
+        x, y = pose[0] + arm_x, pose[1] + arm_y
+        bucket = _bucket(starts, left, bottom, width, x, y)
+        if bucket < 0:
+            continue
+        partner, least = -1, BUCKET_M**2
+        for row in range(bucket - width, bucket + width + 1, width):
+            for j in range(starts[row - 1], starts[row + 2]):
+                gap = (elements[j, 0] - x) ** 2 + (elements[j, 1] - y) ** 2
+                if gap < least:
+                    facing = elements[j, 2] * nx + elements[j, 3] * ny
+                    if facing > (0.7 if point[4] and elements[j, 4] else -0.1):
+                        partner, least = j, gap
+        if partner < 0:
+            continue
+        dx, dy = x - elements[partner, 0], y - elements[partner, 1]
+        if elements[partner, 4]:
+            nx, ny = elements[partner, 2], elements[partner, 3]
+        straight = point[4] or elements[partner, 4]
+        miss = (dx * nx + dy * ny) ** 2 if straight else least
+        range2 = arm_x**2 + arm_y**2
+        variance = NOISE_M**2 + NOISE_PER_M**2 * range2
+        slack = variance / NOISE_M**2
+        fitting += 1 / (1 + (miss / slack / FITTING_M**2) ** 2)
+        trust = 1 / (1 + miss / slack / (2 * scale_m) ** 2) ** 2
+        _add_row(system, arm_x, arm_y, nx, ny, dx, dy, trust / variance / (1 if straight else 2))
+        if not straight:
+            variance = 2 * variance + BEAM_GAP_PER_M**2 * range2
+            _add_row(system, arm_x, arm_y, -ny, nx, dx, dy, trust / variance)
+    return fitting / max(len(outline), 1)
+
+
+@helper
+def _add_row(
+    system: Floats, x: float, y: float, nx: float, ny: float, dx: float, dy: float, weight: float
+) -> None:
+    """Add the error (dx, dy), along (nx, ny), of a point that lies at (x, y) from the pose."""
+    row = nx, ny, x * ny - y * nx, nx * dx + ny * dy
+    for i in range(3):
+        for j in range(4):
+            system[i, j] += weight * row[i] * row[j]
+
+
+@helper
+def _forget_feigned(system: Floats) -> None:
+    """Take from the weakest direction of travel as much information as noise would give it."""
+    angle = math.atan2(2 * system[0, 1], system[0, 0] - system[1, 1]) / 2
+    x, y = -math.sin(angle), math.cos(angle)
+    pull = (
+        x * system[0, 0] + y * system[1, 0],
+        x * system[0, 1] + y * system[1, 1],
+        x * system[0, 2] + y * system[1, 2],
+        x * system[0, 3] + y * system[1, 3],
+    )
+    weakest = x * pull[0] + y * pull[1]
+    if weakest > 1e-9:
+        share = min(FEIGNED * (system[0, 0] + system[1, 1]) / weakest, 1.0)
+        for i in range(3):
+            for j in range(4):
+                system[i, j] -= share * pull[i] * pull[j] / weakest

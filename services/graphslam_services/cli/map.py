@@ -1,0 +1,81 @@
+"""`graphslam map`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from graphslam.errors import InputError
+from graphslam.wire import DEFAULT_ROBOT
+from graphslam_services.cli.console import PATIENCE_S, Folder, JsonFlag, deliver, make_folder
+from graphslam_services.cli.recordings import Mounting, OdometryTopic, Topic, mapped, opened
+
+if TYPE_CHECKING:
+    from graphslam.graph import Graph
+
+
+def map(
+    log: Annotated[
+        list[Path],
+        Argument(help="A CARMEN log or a bag, whole or in parts, or a folder of clouds."),
+    ],
+    folder: Folder,
+    resolution: Annotated[float, Option(help="Metres a cell.")] = 0.05,
+    topic: Topic = None,
+    odometry_topic: OdometryTopic = None,
+    mounting: Mounting = None,
+    server: Annotated[str | None, Option(help="Also stream to this service, HOST:PORT.")] = None,
+    name: Annotated[
+        str | None, Option("--map", help="The service's map; else named like the folder.")
+    ] = None,
+    robot: Annotated[str, Option(help="Whose data this is, in the service.")] = DEFAULT_ROBOT,
+    as_json: JsonFlag = False,
+) -> None:
+    """Turn a laser recording into a path, a graph and a map that Nav2 loads.
+
+    Example: graphslam map intel.clf -o intel
+    """
+    import graphslam
+    from graphslam.formats.map_server import write_grid
+    from graphslam.occupancy import draw_grid
+    from graphslam.occupancy.grid import check_resolution
+
+    check_resolution(resolution)
+    if name and not server:
+        raise InputError("--map names a map of the service; pass --server as well")
+    recording = opened(log, topic, odometry_topic, mounting)
+    make_folder(folder)
+    name = name or folder.resolve().name
+    with _streaming(server, name, robot, recording.dimension) if server else nullcontext() as send:
+        result = mapped(recording, send)
+    graphs = [folder / file for file in ("map.slam", "path.tum", "graph.g2o")]
+    for output in graphs:  # first, so that a grid that is too large loses nothing
+        graphslam.write(result, output)
+    grids = [folder / file for file in ("map.pgm", "map.yaml", "map.png")]
+    grid = draw_grid(result.graph, resolution)
+    for output in grids[1:]:
+        write_grid(grid, output)
+    scans = len(result.graph.waypoints)
+    more = {"scans": scans}, [f"{'Scans':<14}{scans:,}"]
+    deliver(result, graphs + grids, as_json, done=graphs + grids, more=more)
+
+
+@contextmanager
+def _streaming(
+    server: str, name: str, robot: str, dimension: int
+) -> Iterator[Callable[["Graph"], object]]:
+    from graphslam.client import Client
+
+    with Client(server, patience_s=PATIENCE_S) as client:
+        if robot in client.create_map(name, dimension, exist_ok=True).sequences:
+            raise InputError(
+                f"map {name!r} has data from robot {robot!r} already; pass another --map or --robot"
+            )
+        client.configure(name, robust=True)
+    with Client(server) as client, client.stream(name, robot=robot, dimension=dimension) as stream:
+        receipts = []
+        yield lambda news: receipts.append(stream.send(news))
+    for receipt in receipts:
+        receipt.result()  # raises if the service refused it

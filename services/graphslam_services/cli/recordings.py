@@ -1,0 +1,64 @@
+"""What the commands that take laser recordings share."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from graphslam.errors import InputError
+from graphslam_services.cli.console import progress_bar
+
+if TYPE_CHECKING:
+    from graphslam.graph import Graph
+    from graphslam.result import Result
+    from graphslam_frontends.logs import Recording
+
+Topic = Annotated[str | None, Option(help="The laser's topic, where a bag has several.")]
+OdometryTopic = Annotated[str | None, Option(help="The odometry's topic, or none to do without.")]
+Mounting = Annotated[
+    str | None, Option(help="The laser on the robot, as x,y,theta or x,y,z,roll,pitch,yaw.")
+]
+
+
+def opened(
+    parts: list[Path],
+    topic: str | None = None,
+    odometry_topic: str | None = None,
+    mounting: str | None = None,
+) -> "Recording":
+    from graphslam_frontends.logs import open_recording
+
+    try:
+        numbers = None if mounting is None else [float(part) for part in mounting.split(",")]
+    except ValueError:
+        raise InputError(f"--mounting is {mounting!r}; write it as 0.2,0,3.1416") from None
+    return open_recording(*parts, topic=topic, odometry_topic=odometry_topic, mounting=numbers)
+
+
+def mapped(recording: "Recording", send: Callable[["Graph"], object] | None = None) -> "Result":
+    """Run the laser front end under a progress bar."""
+    from graphslam_frontends.laser import map_scans
+
+    with progress_bar("Mapping", 1000) as show:
+
+        def shown() -> Iterator[Any]:
+            for count, reading in enumerate(recording, 1):
+                show(int(1000 * recording.progress), f"{count:,} scans")
+                yield reading
+            show(1000, "closing loops")
+
+        result = map_scans(shown(), send)
+    result.warnings[:0] = recording.warnings
+    result.graph.warnings[:0] = recording.warnings
+    return result
+
+
+def read_input(path: Path, dialect: str | None) -> "Graph":
+    """Read a graph, or make one of a laser recording."""
+    import graphslam
+    from graphslam_frontends.logs import is_recording
+
+    if is_recording(path):
+        return mapped(opened([path])).graph
+    return graphslam.read(path, dialect=dialect)
