@@ -12,7 +12,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -29,10 +30,10 @@ def kernel(function: F) -> F:
     """
     compiled = numba.njit(nogil=True, _nrt=False, **_OPTIONS)(function)
     try:
-        compiled.enable_caching()
+        compiled._cache = _QuickCache(function)
     except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
         numba.config.CACHE_DIR = _scratch_folder().name
-        compiled.enable_caching()
+        compiled._cache = _QuickCache(function)
     return cast(F, compiled)
 
 
@@ -47,6 +48,18 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
+
+
+class _QuickCache(caching.FunctionCache):
+    """Loads machine code without first importing all that numba needs to compile it.
+
+    Those imports would be a third of a command's time.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 @cache

@@ -67,6 +67,7 @@ def to_factors(problem: Problem, keys: Keys) -> Any:
         # An eigenvalue square root exists for singular matrices too, unlike GTSAM's Cholesky.
         values, vectors = np.linalg.eigh(information)
         roots = np.linalg.qr(np.sqrt(values.clip(0))[:, :, None] * vectors.mT, mode="r")
+        roots *= np.copysign(1, np.einsum("nii->ni", roots))[:, :, None]  # as a Cholesky factor's
         for f, root in enumerate(roots):
             noise = gtsam.noiseModel.Gaussian.SqrtInformation(root, False)
             estimators = gtsam.noiseModel.mEstimator
