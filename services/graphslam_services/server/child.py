@@ -20,6 +20,7 @@ class ChildServer(NamedTuple):
     address: str
     metrics: str | None
     process: subprocess.Popen[str]
+    web: str | None
 
 
 @contextmanager
@@ -35,7 +36,9 @@ def child_server(
             greeting = json.loads(process.stdout.readline() or '{"error": "it ended at once"}')
             if "error" in greeting:
                 raise GraphslamError(f"the server did not start: {greeting['error']}")
-            yield ChildServer(greeting["address"], greeting["metrics"], process)
+            yield ChildServer(
+                greeting["address"], greeting["metrics"], process, greeting.get("web")
+            )
         finally:
             process.terminate()
 

@@ -158,6 +158,12 @@ class Session:
         with self._unlocked():
             return self._grids.answer(request, *moment)
 
+    def present(self, show: Callable[[Result], T]) -> T:
+        """Work something out from the whole estimate, while other calls go on."""
+        result = self._engine.reported()
+        with self._unlocked():
+            return show(result)
+
     def correspondence(self, request: TestCorrespondenceRequest) -> bytes:
         from graphslam_services.workers import edits
 
