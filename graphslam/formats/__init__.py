@@ -26,6 +26,7 @@ _WRITERS: dict[str, Callable[[Graph, Path], list[str]]] = {
     ".kitti": trajectories.write_kitti,
     ".csv": trajectories.write_csv,
 }
+_EXTENSIONS = (*_WRITERS, ".slam", ".png", ".html")
 
 
 def read(path: str | PathLike[str], *, dialect: str | None = None) -> Graph:
@@ -62,7 +63,7 @@ def read_all(paths: Sequence[Path], dialect: str | None = None) -> Graph:
     return graph
 
 
-def check_writable(path: Path, extensions: Sequence[str] = (*_WRITERS, ".slam", ".png")) -> None:
+def check_writable(path: Path, extensions: Sequence[str] = _EXTENSIONS) -> None:
     """Raise now what writing would raise only after long work."""
     if path.suffix.lower() not in extensions:
         raise FormatError(f"{path}: unknown output format; end the name in {', '.join(extensions)}")
@@ -88,6 +89,12 @@ def write(content: Result | Graph, path: str | PathLike[str]) -> list[str]:
         from graphslam.formats.picture import draw  # matplotlib takes long to import
 
         draw(content, path)
+        return []
+    if path.suffix.lower() == ".html":
+        from graphslam.viewer import page, scene  # loads the solver, for the residuals
+
+        shown = content if isinstance(content, Result) else completed(content)
+        page.write_page(scene.encode(shown), path)
         return []
     graph = content.graph if isinstance(content, Result) else content
     return [f"{path}: {note}" for note in _WRITERS[path.suffix.lower()](completed(graph), path)]

@@ -13,6 +13,12 @@ from graphslam_services.cli.console import DATA_FOLDER, DataFolder, JsonFlag, Sc
 def serve(
     listen: Annotated[str, Option(help="HOST:PORT; port 0 takes a free one.")] = DEFAULT_ADDRESS,
     data: DataFolder = DATA_FOLDER,
+    web: Annotated[
+        str | None, Option(help="HOST:PORT, or a port on loopback, to show the maps in a browser.")
+    ] = None,
+    web_host: Annotated[
+        list[str] | None, Option(help="A name by which browsers reach that page; may repeat.")
+    ] = None,
     tls_cert: Annotated[Path | None, Option(help="The server's certificate, as PEM.")] = None,
     tls_key: Annotated[Path | None, Option(help="Its private key.")] = None,
     client_ca: Annotated[
@@ -32,7 +38,7 @@ def serve(
 ) -> None:
     """Run the gRPC service until it is interrupted.
 
-    Example: graphslam serve --data maps
+    Example: graphslam serve --data maps --web 127.0.0.1:7527
     """
     import asyncio
 
@@ -42,10 +48,14 @@ def serve(
     from graphslam_services.server.network import Network
     from graphslam_services.server.run import run
 
-    def ready(address: str, metrics: str | None) -> None:
+    def ready(address: str, metrics: str | None, web: str | None) -> None:
         text = f"Serving {data} on {address}" + (f", metrics on {metrics}" if metrics else "")
-        report({"address": address, "metrics": metrics, "data": str(data)}, text, as_json)
+        text += f"\nSee the maps at {web}" if web else ""
+        fields = {"address": address, "metrics": metrics, "web": web, "data": str(data)}
+        report(fields, text, as_json)
 
     start_logging(log_level)
-    network = Network(listen, metrics, tls_cert, tls_key, client_ca, tokens, insecure)
+    network = Network(
+        listen, metrics, tls_cert, tls_key, client_ca, tokens, insecure, web, web_host or ()
+    )
     asyncio.run(run(network, data, Limits.parse(limit or ()), scheduler, ready))

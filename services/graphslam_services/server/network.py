@@ -2,6 +2,7 @@
 
 import ipaddress
 import ssl
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,20 +21,27 @@ class Network:
     client_ca: Path | None = None
     tokens: Path | None = None
     insecure: bool = False
+    web: str | None = None
+    web_hosts: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if bool(self.cert) != bool(self.key) or (self.client_ca and not self.cert):
             raise InputError("TLS takes both --tls-cert and --tls-key; pass the two")
-        if self.cert:
-            self._check_certificates(self.cert)
+        self.tls_context()  # gRPC would report a bad file as a port that cannot be bound
         guarded = self.cert and (self.tokens or self.client_ca)
-        if not (_is_loopback(split(self.listen, "--listen")[0]) or guarded or self.insecure):
-            raise InputError(
-                f"anyone who can reach {self.listen} could read and delete the maps; pass "
-                "--tls-cert and --tls-key with --tokens or --client-ca, listen on 127.0.0.1, or "
-                "pass --insecure if the network is trusted"
-            )
-        exposed = self.metrics and not _is_loopback(split(self.metrics, "--metrics")[0])
+        for address, option, risk in (
+            (self.listen, "--listen", "read and delete"),
+            (self.web, "--web", "read"),
+        ):
+            if address is None or is_loopback(split(address, option)[0]):
+                continue
+            if not (guarded or self.insecure):
+                raise InputError(
+                    f"anyone who can reach {address} could {risk} the maps; pass --tls-cert and "
+                    "--tls-key with --tokens or --client-ca, listen on 127.0.0.1, or pass "
+                    "--insecure if the network is trusted"
+                )
+        exposed = self.metrics and not is_loopback(split(self.metrics, "--metrics")[0])
         if exposed and not (self.client_ca or self.insecure):
             raise InputError(
                 f"anyone who can reach {self.metrics} could read the metrics; pass --client-ca, "
@@ -42,6 +50,7 @@ class Network:
 
     def bind(self, server: grpc.aio.Server) -> str:
         """Return the address, with the port that was chosen."""
+        host, port = split(self.listen, "--listen")
         try:
             if self.cert and self.key:
                 credentials = grpc.ssl_server_credentials(
@@ -49,12 +58,12 @@ class Network:
                     self.client_ca.read_bytes() if self.client_ca else None,
                     require_client_auth=bool(self.client_ca),
                 )
-                port = server.add_secure_port(self.listen, credentials)
+                port = server.add_secure_port(f"{host}:{port}", credentials)
             else:
-                port = server.add_insecure_port(self.listen)
+                port = server.add_insecure_port(f"{host}:{port}")
         except RuntimeError:
-            raise _in_use(self.listen, "--listen") from None
-        return f"{self.listen.rpartition(':')[0]}:{port}"
+            raise in_use(self.listen, "--listen") from None
+        return f"{host}:{port}"
 
     def serve_metrics(self) -> str | None:
         from prometheus_client import start_http_server
@@ -63,45 +72,49 @@ class Network:
             return None
         host, port = split(self.metrics, "--metrics")
         tls: dict[str, Any] = {}
-        if self.client_ca and not _is_loopback(host):
+        if self.client_ca and not is_loopback(host):
             files = {"certfile": self.cert, "keyfile": self.key, "client_cafile": self.client_ca}
             tls = {name: str(path) for name, path in files.items()} | {"client_auth_required": True}
         try:
             server, _ = start_http_server(port, host.strip("[]"), **tls)
         except OSError:
-            raise _in_use(self.metrics, "--metrics") from None
+            raise in_use(self.metrics, "--metrics") from None
         return f"{host}:{server.server_port}"
 
-    def _check_certificates(self, cert: Path) -> None:
-        """gRPC would report a bad file as a port that cannot be bound."""
+    def tls_context(self) -> ssl.SSLContext | None:
+        if not self.cert:
+            return None
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         try:
-            context.load_cert_chain(cert, self.key, password="")
+            context.load_cert_chain(self.cert, self.key, password="")
             if self.client_ca:
                 context.load_verify_locations(self.client_ca)
+                context.verify_mode = ssl.CERT_REQUIRED
         except OSError as error:
-            files = ", ".join(str(path) for path in (cert, self.key, self.client_ca) if path)
+            files = ", ".join(str(path) for path in (self.cert, self.key, self.client_ca) if path)
             raise InputError(
                 f"cannot use {files} for TLS ({error.strerror}); pass PEM files, and the "
                 "certificate's own key with no passphrase"
             ) from None
+        return context
 
 
 def split(address: str, option: str) -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
+    """A port alone means loopback."""
+    host, _, port = address.rpartition(":") if ":" in address else ("127.0.0.1", "", address)
     if not (host and port.isdecimal() and int(port) < 2**16):
         raise InputError(f"{option} is {address!r}; write it as HOST:PORT, such as 127.0.0.1:7526")
     return host, int(port)
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
         return host == "localhost"
 
 
-def _in_use(address: str, option: str) -> InputError:
+def in_use(address: str, option: str) -> InputError:
     return InputError(
         f"cannot listen on {address}: the port is in use, or the host is not this machine; "
         f"choose another {option}"

@@ -6,7 +6,7 @@ import logging
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import grpc
@@ -26,6 +26,7 @@ from graphslam_services.server.landmarks import Landmarks
 from graphslam_services.server.network import Network
 from graphslam_services.server.tokens import Tokens
 from graphslam_services.store.database import lock_folder
+from graphslam_services.viewer.live import live_site
 
 GRACE_S = 1
 _OPTIONS = [
@@ -44,16 +45,19 @@ async def run(
     folder: Path,
     limits: Limits,
     scheduler: str | None,
-    ready: Callable[[str, str | None], None],
+    ready: Callable[[str, str | None, str | None], None],
 ) -> None:
-    """Serve until SIGINT or SIGTERM. `ready` gets the addresses of the service and the metrics."""
-    gate = Gate(Tokens(network.tokens) if network.tokens else None, limits)
+    """Serve until SIGINT or SIGTERM. `ready` is told where the service, metrics and page are."""
+    tokens = Tokens(network.tokens) if network.tokens else None
+    gate = Gate(tokens, limits)
     if scheduler:
         require_dask()
     stopping = asyncio.Event()
     for request in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(request, stopping.set)
-    with closing(lock_folder(folder)), closing(Backend(folder.resolve(), limits)) as backend:
+    with ExitStack() as stack:
+        stack.enter_context(closing(lock_folder(folder)))
+        backend = stack.enter_context(closing(Backend(folder.resolve(), limits)))
         service = maps_pb2.DESCRIPTOR.services_by_name["MapService"]
         mirror = reflection_pb2.DESCRIPTOR.services_by_name["ServerReflection"]
         names = [service.full_name, health.SERVICE_NAME, mirror.full_name]
@@ -74,12 +78,13 @@ async def run(
         health_pb2_grpc.add_HealthServicer_to_server(checks, server)
         await checks.set(service.full_name, health_pb2.HealthCheckResponse.SERVING)
         address, metrics = network.bind(server), network.serve_metrics()
+        web = stack.enter_context(live_site(network, backend, tokens))
         sys.setswitchinterval(0.001)  # the writer's thread and the event loop take turns often
         gc.freeze()
         await jobs.resume()
         await server.start()
         log.info("serving", extra={"fields": {"address": address, "tls": bool(network.cert)}})
-        ready(address, metrics)
+        ready(address, metrics, web)
         await stopping.wait()
         log.info("stopping")
         await checks.enter_graceful_shutdown()

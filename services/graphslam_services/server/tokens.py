@@ -38,6 +38,9 @@ class Scope:
             raise Refusal("PERMISSION_DENIED", "OUT_OF_SCOPE", message)
 
 
+ANYONE = Scope("anyone", write=["*"])
+
+
 class Tokens:
     def __init__(self, path: Path) -> None:
         self._path, self._read_at = path, time.monotonic()
@@ -58,6 +61,12 @@ class Tokens:
         fault = "does not know this token" if token else "needs a token"
         message = f"the server {fault}; put one from `graphslam token` in GRAPHSLAM_TOKEN"
         raise Refusal("UNAUTHENTICATED", "BAD_TOKEN", message)
+
+
+def bearer(authorization: str) -> str:
+    """Return the token in an Authorization header."""
+    scheme, _, token = authorization.partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else ""
 
 
 def issue(path: Path, scope: Scope) -> str:

@@ -1,0 +1,1 @@
+"""Serves the viewer to browsers."""
