@@ -11,6 +11,7 @@ import { theme } from "./theme.js";
 
 const FRAME_EFFORT = 6000; // see Pen.effort
 const SLAB_OPACITIES = [0.22, 0.4, 0.7, 1]; // in 3D, from far to near
+const MOST_THINNING_WITH_DEPTH = 4; // each slab takes a pass over all links
 const MOST_ENLARGEMENT = 3;
 
 export class Painter {
@@ -36,15 +37,7 @@ export class Painter {
       this.#keptFrom = camera.copy();
       place = this.#placeOfKept(camera);
     }
-    if (!place?.exact) {
-      context.save();
-      context.beginPath();
-      context.rect(0, 0, camera.width, camera.height);
-      if (place) context.rect(...place.box);
-      context.clip("evenodd");
-      draw(context, view, thinning);
-      context.restore();
-    }
+    if (!place?.exact && !covers(place?.box, camera)) draw(context, view, thinning, place?.box);
     context.globalAlpha = 1;
     if (place) context.drawImage(this.#kept, ...place.box);
     return Boolean(place?.exact);
@@ -65,14 +58,19 @@ export class Painter {
   }
 }
 
-// Returns the effort.
-function draw(context, { camera, screen, shown, moment, bounds, isSpatial }, thinning) {
+function covers([x, y, width, height] = [], camera) {
+  return x <= 0 && y <= 0 && x + width >= camera.width && y + height >= camera.height;
+}
+
+// Returns the effort. What lies inside the box `hidden` may be left out.
+function draw(context, { camera, screen, shown, moment, bounds, isSpatial }, thinning, hidden) {
   Object.assign(context, { fillStyle: theme.ground, globalAlpha: 1 });
   context.fillRect(0, 0, camera.width, camera.height);
   drawMesh(context, camera, isSpatial ? bounds : null);
-  const pen = new Pen(context, camera, screen, thinning);
-  const opacities = isSpatial ? SLAB_OPACITIES : [1];
-  const [far, near] = isSpatial ? extent(screen).map((corner) => corner[2]) : [0, 0];
+  const pen = new Pen(context, camera, screen, thinning, hidden);
+  const fades = isSpatial && thinning <= MOST_THINNING_WITH_DEPTH;
+  const opacities = fades ? SLAB_OPACITIES : [1];
+  const [far, near] = fades ? extent(screen).map((corner) => corner[2]) : [0, 0];
   // A flat map seen from above has no far side to fade.
   const depth = Math.max(near - far, camera.scale * span(bounds) * 0.7);
   opacities.forEach((opacity, slab) => {

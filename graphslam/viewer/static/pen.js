@@ -11,9 +11,10 @@ export class Pen {
   // What it has drawn, in units of about one short line.
   effort = 0;
 
-  // A draft leaves out all but one in `thinning` of the shapes.
-  constructor(context, camera, screen, thinning) {
+  // A draft leaves out all but one in `thinning` of the shapes, and any inside the `hidden` box.
+  constructor(context, camera, screen, thinning, [x, y, width, height] = [0, 0, 0, 0]) {
     Object.assign(this, { context, camera, screen, thinning });
+    this.hidden = { left: x, top: y, right: x + width, bottom: y + height };
     context.lineJoin = "bevel";
   }
 
@@ -32,17 +33,18 @@ export class Pen {
   lines(links, ends, style) {
     const { context, screen } = this;
     const tolerance = Math.min(1.5 * this.thinning, 12);
-    let [last, x, y, shapes] = [-1, 0, 0, 0];
+    let last = -1;
+    let x = 0;
+    let y = 0;
+    let shapes = 0;
     this.#begin(style);
     for (let k = 0; k < links.length; k++) {
       const a = 3 * ends[2 * links[k]];
       const b = 3 * ends[2 * links[k] + 1];
-      if (!this.#crosses(a, b, OVERHANG)) continue;
       const goesOn = k + 1 < links.length && 3 * ends[2 * links[k + 1]] === b;
-      if (a !== last) {
-        if (!goesOn && k % this.thinning) continue;
-        context.moveTo((x = screen[a]), (y = screen[a + 1]));
-      }
+      if (a !== last && !goesOn && k % this.thinning) continue;
+      if (!this.#crosses(a, b, OVERHANG)) continue;
+      if (a !== last) context.moveTo((x = screen[a]), (y = screen[a + 1]));
       last = b;
       const length = Math.abs(screen[b] - x) + Math.abs(screen[b + 1] - y);
       if (goesOn && length < tolerance) continue;
@@ -73,15 +75,14 @@ export class Pen {
   }
 
   #crosses(a, b, reach) {
-    const { screen, camera } = this;
-    return (
-      screen[a + 2] >= this.far &&
-      screen[a + 2] < this.near &&
-      Math.max(screen[a], screen[b]) > -reach &&
-      Math.min(screen[a], screen[b]) < camera.width + reach &&
-      Math.max(screen[a + 1], screen[b + 1]) > -reach &&
-      Math.min(screen[a + 1], screen[b + 1]) < camera.height + reach
-    );
+    const { screen, camera, hidden } = this;
+    if (!(screen[a + 2] >= this.far && screen[a + 2] < this.near)) return false;
+    const left = Math.min(screen[a], screen[b]) - reach;
+    const right = Math.max(screen[a], screen[b]) + reach;
+    const top = Math.min(screen[a + 1], screen[b + 1]) - reach;
+    const bottom = Math.max(screen[a + 1], screen[b + 1]) + reach;
+    if (!(right > 0 && left < camera.width && bottom > 0 && top < camera.height)) return false;
+    return left < hidden.left || right > hidden.right || top < hidden.top || bottom > hidden.bottom;
   }
 
   #begin({ colour, width = 1 }) {
