@@ -68,7 +68,6 @@ def measure(browser, path: Path) -> list[str]:
         for wheel, frames in moves.items():
             frames += page.evaluate(MOVE, [FRAMES, wheel])
             page.wait_for_selector(DRAWN)
-        page.screenshot(path=f"/tmp/viewer-out/{path.stem}.png")
         page.close()
     return [
         f"{np.median(opening):.2f}",
@@ -84,7 +83,11 @@ def main() -> None:
             result, path = graphslam.optimize(city(dimension)), Path(folder) / f"{dimension}D.html"
             began = time.perf_counter()
             graphslam.write(result, path)
-            row = [path.stem, f"{result.graph.factor_count:,}", f"{time.perf_counter() - began:.1f}"]
+            row = [
+                path.stem,
+                f"{result.graph.factor_count:,}",
+                f"{time.perf_counter() - began:.1f}",
+            ]
             row += [f"{path.stat().st_size / 1e6:.0f}", *measure(browser, path)]
             print(f"| {' | '.join(row)} |", flush=True)
 

@@ -13,7 +13,7 @@ from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.eif.problem import Problem, Term
 from graphslam.graph import Graph, with_tables
-from graphslam.occupancy import draw_grid
+from graphslam.occupancy import OCCUPIED, draw_grid
 from graphslam.occupancy.grid import RESOLUTION_M
 from graphslam.result import Result
 from graphslam.tables import Factors
@@ -21,6 +21,7 @@ from graphslam.viewer.packing import pack
 
 VERSION = 1  # static/scene.js holds it too, for a page that outlives its server
 PATTERN_SIDE = 256
+STRAYS = 0.002  # of the hits on each side, such as through windows, which the first view leaves out
 GRID_SIDE = 4096  # cells, about: browsers refuse far larger images
 
 
@@ -127,7 +128,9 @@ def _grid(graph: Graph) -> dict[str, Any]:
     reach = max(float(np.abs(points).max(initial=0)) for points in graph.scans.points)
     span = float(np.ptp(places, axis=0).max()) + 2 * reach
     grid = draw_grid(graph, RESOLUTION_M * max(1, np.ceil(span / GRID_SIDE / RESOLUTION_M)))
+    walls = np.vstack([grid.centres(grid.cells == OCCUPIED), places])
     return {
+        "frame": np.pad(np.quantile(walls, [STRAYS, 1 - STRAYS], axis=0), [(0, 0), (0, 1)]),
         "cells": grid.cells,
         "width": grid.cells.shape[1],
         "resolution": grid.resolution_m,

@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import socket
 import ssl
 import subprocess
 import sys
@@ -25,10 +26,17 @@ from tests.worlds import chain
 ROBOT = "<script>alert(1)</script>"
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 def get(url, path="/", tls=None, method="GET", **headers):
     place = urlsplit(url).netloc
     connection = (
-        http.client.HTTPSConnection(place, context=tls) if tls else http.client.HTTPConnection(place)
+        http.client.HTTPSConnection(place, context=tls)
+        if tls
+        else http.client.HTTPConnection(place)
     )
     with closing(connection):
         connection.request(method, path, headers=headers)
@@ -43,8 +51,9 @@ def test_the_page_follows_a_replay_through_a_restart(page, tmp_path):
     def grows():
         expect(poses).not_to_have_text(poses.inner_text())
 
-    with child_server(tmp_path / "data", "--web", "0") as first:
-        page.goto(first.web)
+    web = "--web", str(free_port())
+    with child_server(tmp_path / "data", *web) as first:
+        page.goto(f"http://127.0.0.1:{web[1]}")
         expect(page.locator("#message")).to_contain_text("no maps yet")
         command = [sys.executable, "-m", "graphslam_services", "replay", tmp_path / "drive.g2o"]
         command += ["--server", first.address, "--map", "..", "--robot", ROBOT, "--rate", "10"]
@@ -54,12 +63,14 @@ def test_the_page_follows_a_replay_through_a_restart(page, tmp_path):
                 grows()
                 assert page.locator("#layers .name").first.inner_text() == ROBOT
                 page.locator("#worst button").first.click()
-                chosen, scale = page.inner_text("#inspector h2"), on_stage(page, "stage.camera.scale")
+                chosen, scale = (
+                    page.inner_text("#inspector h2"),
+                    on_stage(page, "stage.camera.scale"),
+                )
                 assert page.faults == []
 
                 first.process.kill()
                 expect(status).to_have_text("Reconnecting")
-                web = "--web", urlsplit(first.web).netloc
                 with child_server(tmp_path / "data", *web, listen=first.address):
                     expect(status).to_have_text("Live")
                     grows()
@@ -77,7 +88,8 @@ def test_tokens_and_tls_hold_for_the_page(page, tmp_path):
     (cert, key), file = certify(tmp_path, "server"), tmp_path / "tokens.json"
     admin = tokens.issue(file, tokens.Scope("admin", write=["*"]))
     guest = tokens.issue(file, tokens.Scope("guest", read=["yard*"]))
-    options = f"--tls-cert={cert}", f"--tls-key={key}", f"--tokens={file}", "--web=127.0.0.1:0"
+    url = f"https://127.0.0.1:{free_port()}/"
+    options = f"--tls-cert={cert}", f"--tls-key={key}", f"--tokens={file}", f"--web={url[8:-1]}"
     tls = ssl.create_default_context(cafile=cert)
     with (
         child_server(tmp_path / "data", *options) as server,
@@ -89,15 +101,15 @@ def test_tokens_and_tls_hold_for_the_page(page, tmp_path):
         for name in "shed", "yard2":
             client.create_map(name)
         with pytest.raises(ConnectionError):
-            get(server.web)
+            get(url)
         for path in "/maps", "/scene?map=yard":
-            assert get(server.web, path, tls)[0] == 401
+            assert get(url, path, tls)[0] == 401
         as_guest = {"Authorization": f"Bearer {guest}"}
-        assert json.loads(get(server.web, "/maps", tls, **as_guest)[1]) == ["yard", "yard2"]
-        assert get(server.web, "/scene?map=shed", tls, **as_guest)[0] == 403
-        assert get(server.web, "/scene?map=yard3", tls, **as_guest)[0] == 404
+        assert json.loads(get(url, "/maps", tls, **as_guest)[1]) == ["yard", "yard2"]
+        assert get(url, "/scene?map=shed", tls, **as_guest)[0] == 403
+        assert get(url, "/scene?map=yard3", tls, **as_guest)[0] == 404
 
-        page.goto(f"{server.web}#map={ROBOT}")
+        page.goto(f"{url}#map={ROBOT}")
         page.fill("#token", guest)
         page.keyboard.press("Enter")
         expect(page.locator("#message")).to_contain_text(f"There is no map {ROBOT}")

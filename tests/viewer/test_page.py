@@ -79,7 +79,7 @@ def test_a_result_is_one_file_that_loads_nothing(page, show):
     facts = terms(page, "#facts")
     assert [facts[name] for name in ("Poses", "Landmarks", "Factors")] == ["4", "1", "7"]
     assert facts["χ² after"] == "400"
-    assert page.locator("#worst button").first.inner_text().split() == "Relative pose 11 400".split()
+    assert page.locator("#worst button").first.inner_text() == "Relative pose 11\n400"
     # 5 on the diagonal, and two for each of the 6 factors in use
     assert page.inner_text("#pattern-note") == "68% of its blocks"
     for chart in "costs", "pattern":
@@ -174,10 +174,10 @@ def test_every_kind_of_factor_shows_its_numbers(page, show, rng, dimension):
 
 
 def test_scans_become_a_grid(page, show):
-    graph, angles = chain(2), np.linspace(0, np.pi / 2, 400)
-    graph.add_scan(0, 3 * np.column_stack([np.cos(angles), np.sin(angles)]))
+    graph = chain(2)
+    graph.add_scan(0, np.linspace([0, 2.025], [2, 2.025], 200))
     show(graphslam.optimize(graph))
-    wall, floor, beyond = (colour_at(page, [r, 0.75 * r]).mean() for r in (2.41, 1.2, 2.8))
+    wall, floor, beyond = (colour_at(page, [0.7, y]).mean() for y in (2.025, 1.2, 2.2))
     assert wall < 60 and floor == 255 and 220 < beyond < 250
 
 

@@ -17,7 +17,10 @@ export function layersOf(scene) {
   const layers = [
     ...scene.paths.map((_, robot) => path(scene, robot)),
     landmarks(scene),
-    { ...byMisfit(scene, "Closures", closures, { few: 2000 }), finish: shortOnes(scene, closures) },
+    {
+      ...byMisfit(scene, "Closures", closures, { few: scene.grid ? 100 : 2000 }),
+      finish: scene.grid ? null : shortOnes(scene, closures),
+    },
     {
       ...byMisfit(scene, "Sightings", sightings, { few: 200 }),
       optional: sightings.length > MANY_SIGHTINGS,

@@ -5,7 +5,7 @@ import { channels, theme } from "./theme.js";
 const [FREE, OCCUPIED] = [0, 100];
 
 // Returns the lower left and the upper right corner, as points.
-export function cornersOf({ cells, width, resolution, origin: [x, y] }) {
+function cornersOf({ cells, width, resolution, origin: [x, y] }) {
   return [x, y, 0, x + width * resolution, y + (cells.length / width) * resolution, 0];
 }
 

@@ -4,7 +4,6 @@ import { MESH_PIXELS, drawAxes } from "./backdrop.js";
 import { Camera, extent } from "./camera.js";
 import { sharpContext } from "./dom.js";
 import { layersOf } from "./layers.js";
-import { cornersOf } from "./occupancy.js";
 import { Painter } from "./painter.js";
 import { drawSelection, findAgain } from "./selection.js";
 import { distance } from "./wording.js";
@@ -145,7 +144,7 @@ export class Stage {
 
 // Returns the points to keep in view. Undetermined landmarks and false priors can lie anywhere.
 function framed(scene, moment) {
-  const corners = scene.grid && moment === scene.after ? cornersOf(scene.grid) : [];
+  const corners = scene.grid && moment === scene.after ? scene.grid.frame : [];
   const points = new Float64Array(3 * scene.nodeCount + corners.length);
   points.set(moment.points.subarray(0, 3 * scene.nodeCount));
   points.set(corners, 3 * scene.nodeCount);
