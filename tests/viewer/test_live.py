@@ -2,7 +2,6 @@
 
 import http.client
 import json
-import socket
 import ssl
 import subprocess
 import sys
@@ -26,11 +25,6 @@ from tests.worlds import chain
 ROBOT = "<script>alert(1)</script>"
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
 def get(url, path="/", tls=None, method="GET", **headers):
     place = urlsplit(url).netloc
     connection = (
@@ -51,9 +45,8 @@ def test_the_page_follows_a_replay_through_a_restart(page, tmp_path):
     def grows():
         expect(poses).not_to_have_text(poses.inner_text())
 
-    web = "--web", str(free_port())
-    with child_server(tmp_path / "data", *web) as first:
-        page.goto(f"http://127.0.0.1:{web[1]}")
+    with child_server(tmp_path / "data", "--web", "0") as first:
+        page.goto(first.web)
         expect(page.locator("#message")).to_contain_text("no maps yet")
         command = [sys.executable, "-m", "graphslam_services", "replay", tmp_path / "drive.g2o"]
         command += ["--server", first.address, "--map", "..", "--robot", ROBOT, "--rate", "10"]
@@ -71,6 +64,7 @@ def test_the_page_follows_a_replay_through_a_restart(page, tmp_path):
 
                 first.process.kill()
                 expect(status).to_have_text("Reconnecting")
+                web = "--web", urlsplit(first.web).netloc
                 with child_server(tmp_path / "data", *web, listen=first.address):
                     expect(status).to_have_text("Live")
                     grows()
@@ -88,14 +82,13 @@ def test_tokens_and_tls_hold_for_the_page(page, tmp_path):
     (cert, key), file = certify(tmp_path, "server"), tmp_path / "tokens.json"
     admin = tokens.issue(file, tokens.Scope("admin", write=["*"]))
     guest = tokens.issue(file, tokens.Scope("guest", read=["yard*"]))
-    url = f"https://127.0.0.1:{free_port()}/"
-    options = f"--tls-cert={cert}", f"--tls-key={key}", f"--tokens={file}", f"--web={url[8:-1]}"
+    options = f"--tls-cert={cert}", f"--tls-key={key}", f"--tokens={file}", "--web=127.0.0.1:0"
     tls = ssl.create_default_context(cafile=cert)
     with (
         child_server(tmp_path / "data", *options) as server,
         Client(server.address, ca=cert, token=admin) as client,
     ):
-        graph = chain(3)
+        url, graph = server.web, chain(3)
         graph.add_scan(0, [[1, 2], [2, 2]])
         client.replay("yard", graph)
         for name in "shed", "yard2":

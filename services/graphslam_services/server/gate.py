@@ -17,10 +17,9 @@ from grpc_status import rpc_status
 from graphslam_services.limits import Limits
 from graphslam_services.refusals import Refusal, as_refusal, invalid
 from graphslam_services.server import metrics
-from graphslam_services.server.tokens import Scope, Tokens
+from graphslam_services.server.tokens import ANYONE, Scope, Tokens, bearer
 
 LONGEST_MESSAGE = 600  # larger details would reach the client as RESOURCE_EXHAUSTED
-_ANYONE = Scope("anyone", write=["*"])
 
 log = logging.getLogger("graphslam.server")
 
@@ -31,13 +30,12 @@ class Caller:
     def __init__(self, tokens: Tokens | None, context: Any) -> None:
         self._tokens = tokens
         header = next((v for k, v in context.invocation_metadata() if k == "authorization"), "")
-        scheme, _, token = header.partition(" ")
-        self._token = token.strip() if scheme.lower() == "bearer" else ""
+        self._token = bearer(header)
         self.name = self.scope.holder if tokens else context.peer().rpartition(":")[0]
 
     @property
     def scope(self) -> Scope:
-        return self._tokens.scope(self._token) if self._tokens else _ANYONE
+        return self._tokens.scope(self._token) if self._tokens else ANYONE
 
 
 class Gate:

@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from graphslam.result import Result
 from graphslam.viewer.page import live_page
 from graphslam_services.refusals import Refusal
 from graphslam_services.server.backend import Backend
 from graphslam_services.server.live import LiveMap
 from graphslam_services.server.network import Network
 from graphslam_services.server.tokens import ANYONE, Scope, Tokens, bearer
-from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.store.reader import Reader
 from graphslam_services.viewer.site import Reply, Request, serving
 from graphslam_services.workers.sessions import Session
@@ -90,7 +90,7 @@ class _Maps:
             if int(shown.reply.version or 0) < wanted:
                 await asyncio.sleep(shown.due - time.monotonic())
                 began, serial = time.monotonic(), live.serial
-                scene = await self._backend.run(_encode, await live.ask(Session.checkpoint))
+                scene = await live.ask(Session.present, _encode)
                 took = time.monotonic() - began if shown.due else 0  # the first loads kernels
                 shown.due = time.monotonic() + max(SHORTEST_PAUSE_S, PAUSE * took)
                 shown.reply = _NO_NEWS._replace(body=scene, version=str(serial))
@@ -100,7 +100,7 @@ class _Maps:
         return self._tokens.scope(bearer(request.authorization)) if self._tokens else ANYONE
 
 
-def _encode(checkpoint: Checkpoint) -> bytes:
+def _encode(result: Result) -> bytes:
     from graphslam.viewer.scene import encode  # in a worker: the server loads no solver
 
-    return encode(checkpoint.restore())
+    return encode(result)
