@@ -22,6 +22,7 @@ from tests.service.test_security import certify
 from tests.viewer.browsing import on_stage
 from tests.worlds import chain
 
+FREE = "127.0.0.1:0"
 ROBOT = "<script>alert(1)</script>"
 
 
@@ -46,6 +47,7 @@ def test_the_page_follows_a_replay_through_a_restart(page, tmp_path):
         expect(poses).not_to_have_text(poses.inner_text())
 
     with child_server(tmp_path / "data", "--web", "0") as first:
+        assert first.web.startswith("http://127.0.0.1:")
         page.goto(first.web)
         expect(page.locator("#message")).to_contain_text("no maps yet")
         command = [sys.executable, "-m", "graphslam_services", "replay", tmp_path / "drive.g2o"]
@@ -121,8 +123,7 @@ def test_tokens_and_tls_hold_for_the_page(page, tmp_path):
 
 
 def test_the_site_is_read_only_and_answers_to_its_own_names():
-    with serving({"/": lambda _: Reply(b"map")}, "0", "--web", ["Maps.example"]) as url:
-        assert url.startswith("http://127.0.0.1:")
+    with serving({"/": lambda _: Reply(b"map")}, FREE, "--web", ["Maps.example"]) as url:
         for host in "localhost:1", "127.0.0.1", "[::1]:80", "maps.example:8443":
             assert get(url, Host=host) == (200, b"map")
         for host in "other.example", "localhost.other.example", "127.0.0.1.other.example":
@@ -138,8 +139,8 @@ def test_the_site_is_read_only_and_answers_to_its_own_names():
 
 def test_client_certificates_hold_for_the_site(tmp_path):
     (cert, key), robot = certify(tmp_path, "server"), certify(tmp_path, "robot")
-    context = Network("0", cert=cert, key=key, client_ca=robot[0]).tls_context()
-    with serving({"/": lambda _: Reply(b"map")}, "0", "--web", tls=context) as url:
+    context = Network(FREE, cert=cert, key=key, client_ca=robot[0]).tls_context()
+    with serving({"/": lambda _: Reply(b"map")}, FREE, "--web", tls=context) as url:
         tls = ssl.create_default_context(cafile=cert)
         with pytest.raises(OSError):
             get(url, tls=tls)
@@ -152,5 +153,5 @@ def test_leaving_loopback_takes_tls_and_authentication(tmp_path):
     (cert, key), file = certify(tmp_path, "server"), tmp_path / "tokens.json"
     for settings in {}, {"tokens": file}, {"cert": cert, "key": key}:
         with pytest.raises(InputError, match="could read the maps"):
-            Network("0", web="0.0.0.0:7527", **settings)
-    Network("0", web="0.0.0.0:7527", cert=cert, key=key, tokens=file)
+            Network(FREE, web="0.0.0.0:7527", **settings)
+    Network(FREE, web="0.0.0.0:7527", cert=cert, key=key, tokens=file)

@@ -45,7 +45,7 @@ def serve(
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # failures get a message of ours
     from graphslam_services.limits import Limits
     from graphslam_services.logs import start_logging
-    from graphslam_services.server.network import Network
+    from graphslam_services.server.network import Network, with_host
     from graphslam_services.server.run import run
 
     def ready(address: str, metrics: str | None, web: str | None) -> None:
@@ -55,6 +55,7 @@ def serve(
         report(fields, text, as_json)
 
     start_logging(log_level)
+    web = web and with_host(web)
     network = Network(
         listen, metrics, tls_cert, tls_key, client_ca, tokens, insecure, web, web_host or ()
     )

@@ -43,11 +43,12 @@ def view(
 
     from graphslam import Result
     from graphslam.viewer import page, scene
-    from graphslam_services.server.network import is_loopback, split
+    from graphslam_services.server.network import is_loopback, split, with_host
     from graphslam_services.viewer.site import Reply, serving
 
     if as_is and robust:
         raise InputError("--robust solves, and --as-is does not; pass one of them")
+    web = with_host(web)
     if not (is_loopback(split(web, "--web")[0]) or insecure):
         raise InputError(
             f"anyone who can reach {web} could see the map; listen on 127.0.0.1, or pass "

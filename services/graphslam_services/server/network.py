@@ -50,7 +50,6 @@ class Network:
 
     def bind(self, server: grpc.aio.Server) -> str:
         """Return the address, with the port that was chosen."""
-        host, port = split(self.listen, "--listen")
         try:
             if self.cert and self.key:
                 credentials = grpc.ssl_server_credentials(
@@ -58,12 +57,12 @@ class Network:
                     self.client_ca.read_bytes() if self.client_ca else None,
                     require_client_auth=bool(self.client_ca),
                 )
-                port = server.add_secure_port(f"{host}:{port}", credentials)
+                port = server.add_secure_port(self.listen, credentials)
             else:
-                port = server.add_insecure_port(f"{host}:{port}")
+                port = server.add_insecure_port(self.listen)
         except RuntimeError:
             raise in_use(self.listen, "--listen") from None
-        return f"{host}:{port}"
+        return f"{self.listen.rpartition(':')[0]}:{port}"
 
     def serve_metrics(self) -> str | None:
         from prometheus_client import start_http_server
@@ -100,11 +99,15 @@ class Network:
 
 
 def split(address: str, option: str) -> tuple[str, int]:
-    """A port alone means loopback."""
-    host, _, port = address.rpartition(":") if ":" in address else ("127.0.0.1", "", address)
+    host, _, port = address.rpartition(":")
     if not (host and port.isdecimal() and int(port) < 2**16):
         raise InputError(f"{option} is {address!r}; write it as HOST:PORT, such as 127.0.0.1:7526")
     return host, int(port)
+
+
+def with_host(address: str) -> str:
+    """A port alone means loopback."""
+    return f"127.0.0.1:{address}" if address.isdecimal() else address
 
 
 def is_loopback(host: str) -> bool:
