@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -84,15 +85,20 @@ def test_detached_poses_and_singular_edges_are_named(file):
     assert "factor 2" not in loose
 
 
-@pytest.mark.parametrize("engine", ["eif", "gtsam"])
-def test_a_solve_reports_its_costs_and_a_diverged_one_saves_nothing(file, tmp_path, engine):
-    solve = "-o", tmp_path / "out.g2o", "--engine", engine
-    wild = file(f"EDGE_SE2 0 1 1e200 0 0 {UNIT}", f"EDGE_SE2 0 1 -1e200 0 0 {UNIT}")
-    assert "error: " in run("optimize", wild, *solve, status=1)
-    assert not (tmp_path / "out.g2o").exists()
-    report = run("optimize", file(f"EDGE_SE2 0 1 1 0 0 {UNIT}", f"EDGE_SE2 0 1 3 0 0 {UNIT}"), *solve)
+def test_a_solve_reports_its_costs_and_a_diverged_one_saves_nothing(file, tmp_path, monkeypatch):
+    path = file(f"EDGE_SE2 0 1 1 0 0 {UNIT}", f"EDGE_SE2 0 1 3 0 0 {UNIT}")
+    report = run("optimize", path, "-o", tmp_path / "good.g2o")
     assert "4 -> 2" in report
     assert "converged: " in report
+
+    # The limits on a graph's numbers keep its cost finite, so divergence has to be staged.
+    good = graphslam.optimize(graphslam.read(path))
+    summary = replace(good.summary, termination=graphslam.Termination.DIVERGED)
+    monkeypatch.setattr(
+        "graphslam.engines.optimize", lambda *_, **__: replace(good, summary=summary)
+    )
+    assert "diverged" in run("optimize", path, "-o", tmp_path / "bad.g2o", status=1)
+    assert not (tmp_path / "bad.g2o").exists()
 
 
 @pytest.mark.parametrize("engine", ["eif", "gtsam"])
@@ -108,7 +114,7 @@ def test_a_spatial_chain_without_loops_has_finite_covariances(rng, engine):
 def test_true_loops_are_kept_despite_heavy_drift(rng, robust):
     graph, steps = Graph(), np.arange(419)
     turns = 2 * np.pi / 400 + rng.normal(0.002, 0.04, len(steps))
-    graph.add_odometry(steps, steps + 1, np.outer(turns, [0, 0, 1]) + [1, 0, 0], sigmas=0.04)
+    graph.add_odometry(steps, steps + 1, [[1, 0, turn] for turn in turns], sigmas=0.04)
     graph.add_relative_pose(steps[:20:4], steps[:20:4] + 400, [0, 0, 0], sigmas=0.05)
     result = graphslam.optimize(graph, robust=robust)
     assert np.hypot(*result.initial.poses.at(400)[:2]) > 30

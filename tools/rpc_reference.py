@@ -79,7 +79,7 @@ class _File:
             ]
             for at, method in _each(service, "method", place)
         ]
-        yield from self._section(service.name, place, ["Call", "Takes", "Returns", ""], rows)
+        yield from self._section(service.name, place, ["Call", "Takes", "Returns", "Meaning"], rows)
 
     def _message(self, place: Place, message: DescriptorProto, outer: str = "") -> Iterator[str]:
         rows = [
@@ -87,7 +87,7 @@ class _File:
             for at, field in _each(message, "field", place)
         ]
         name = outer + message.name
-        yield from self._section(name, place, ["Field", "Number", "Type", ""], rows)
+        yield from self._section(name, place, ["Field", "Number", "Type", "Meaning"], rows)
         for at, inner in _each(message, "nested_type", place):
             if not inner.options.map_entry:
                 yield from self._message(at, inner, f"{name}.")
@@ -99,7 +99,7 @@ class _File:
             [f"`{value.name}`", str(value.number), self._cell(at)]
             for at, value in _each(enum, "value", place)
         ]
-        yield from self._section(outer + enum.name, place, ["Value", "Number", ""], rows)
+        yield from self._section(outer + enum.name, place, ["Value", "Number", "Meaning"], rows)
 
     def _section(
         self, name: str, place: Place, heads: list[str], rows: list[list[str]]
@@ -107,7 +107,9 @@ class _File:
         yield f"### {name}"
         yield from self._paragraphs(place)
         if rows:
-            yield "\n".join(f"| {' | '.join(row)} |" for row in [heads, ["---"] * len(heads), *rows])
+            yield "\n".join(
+                f"| {' | '.join(row)} |" for row in [heads, ["---"] * len(heads), *rows]
+            )
 
     def _paragraphs(self, place: Place) -> list[str]:
         paragraphs = re.split(r"\n\s*\n", self._comments.get(place, ""))
