@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from graphslam.errors import GraphslamError
+from graphslam.extras import require_open3d
 from graphslam.formats import completed, open3d_json
 from graphslam.graph import Graph
 
@@ -25,13 +25,7 @@ def from_open3d(pose_graph: Any) -> Graph:
 
 def to_open3d(graph: Graph) -> Any:
     """Return a PoseGraph, with a Python warning for whatever that cannot hold."""
-    try:
-        from open3d.pipelines import registration
-    except ImportError as error:
-        raise GraphslamError(
-            f"Open3D does not load ({error}); in a clone, run `pip install '.[clouds]'`. "
-            "On Debian it also needs the packages libusb-1.0-0, libgl1 and libegl1"
-        ) from None
+    registration = require_open3d().pipelines.registration
     notes: list[str] = []
     document, pose_graph = (
         open3d_json.to_document(completed(graph), notes),

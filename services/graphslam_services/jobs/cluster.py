@@ -4,19 +4,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from graphslam.errors import GraphslamError, InputError
+from graphslam.errors import GraphslamError
+from graphslam.extras import require
 
 PATIENCE_S = 10
 
 
 def require_dask() -> Any:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask; run `pip install '.[cluster]'` in a clone of graphslam"
-        ) from None
-    return distributed
+    return require("distributed", "cluster", "--scheduler")
 
 
 @contextmanager

@@ -1,0 +1,72 @@
+"""A folder with a file for each cloud, as a recording."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.errors import FormatError
+from graphslam_frontends.clouds import stamps
+from graphslam_frontends.clouds.files import READERS, is_merged, read_cloud
+from graphslam_frontends.logs.choices import as_mounting
+from graphslam_frontends.logs.readings import Cloud, Recording
+
+_KITTI_FOLDERS = "velodyne", "data", "velodyne_points/data"
+_LISTED = 3  # of the files that are cut off
+
+
+class CloudFolder(Recording):
+    """A folder of PLY, PCD or KITTI `.bin` files.
+
+    `mounting` is robot_T_sensor as (x, y, θ) or (x, y, z, roll, pitch, yaw).
+    """
+
+    def __init__(self, path: str | PathLike[str], *, mounting: Sequence[float] | None = None):
+        super().__init__(str(path), 3)
+        self._robot_T_sensor = None if mounting is None else as_mounting(mounting)
+        files = cloud_files(Path(path))
+        if not files:
+            raise FormatError(f"{path}: this is no folder of {', '.join(READERS)} files; name one")
+        kinds = Counter(file.suffix.lower() for file in files)
+        suffix = kinds.most_common(1)[0][0]
+        if len({file.stem for file in files}) < len(files):
+            self.warn(f"{path}: it has clouds in several formats; only the {suffix} files are used")
+            files = [file for file in files if file.suffix.lower() == suffix]
+        folder = files[0].parent.absolute()
+        places = [folder, folder.parent] if folder.name in _KITTI_FOLDERS else [folder]
+        lists = (place / name for place in places for name in stamps.LISTS)
+        self._files = stamps.stamped(files, next(filter(Path.is_file, lists), None))
+
+    def __iter__(self) -> Iterator[Cloud]:
+        cut: list[str] = []
+        for done, (stamp_s, file) in enumerate(self._files, 1):
+            points, cut_off = read_cloud(file)
+            cut += [file.name] * cut_off
+            # Many drivers write a beam that did not return as a point at the sensor.
+            points = points[np.isfinite(points).all(axis=1) & points.any(axis=1)]
+            if self._robot_T_sensor is not None:
+                points = geometry.transform(self._robot_T_sensor, points)
+            self.progress = done / len(self._files)
+            yield Cloud(stamp_s, points)
+        if cut:
+            more = f" and {len(cut) - _LISTED:,} more" if len(cut) > _LISTED else ""
+            self.warn(
+                f"{self.name}: cut off, and used up to the cut: {', '.join(cut[:_LISTED])}{more}"
+            )
+
+
+def cloud_files(path: Path) -> list[Path]:
+    """Return the clouds of a folder or of a KITTI sequence; none for anything else."""
+    for folder in filter(Path.is_dir, [path, *(path / name for name in _KITTI_FOLDERS)]):
+        files = [
+            file
+            for file in sorted(folder.iterdir())
+            if file.suffix.lower() in READERS and not file.name.startswith(".") and file.is_file()
+            if not (file.name == "map.ply" and is_merged(file))
+        ]
+        if files:
+            return files
+    return []
