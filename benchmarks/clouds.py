@@ -1,6 +1,6 @@
 """The 3D front end on simulated loops: error, honesty of its information, time and memory.
 
-Run: python -m benchmarks.clouds
+Usage: python -m benchmarks.clouds
 """
 
 import resource
@@ -15,10 +15,10 @@ from tests.towns import drive, loop, town
 
 # Clouds, the loop's radius in metres, boxes, and the lidar.
 DRIVES = {
-    "16 rings, 190 m": (170, 30, 150, {}),
+    "16 rings, 210 m": (170, 30, 150, {}),
     "16 rings that are 0.2° off": (170, 30, 150, {"tilt_rad": 0.0035}),
     "16 rings that see 15 m, 5 cm noise": (170, 30, 300, {"range_m": 15, "noise_m": 0.05}),
-    "32 rings, 380 m": (200, 60, 250, {"rings": 32, "beams": 500}),
+    "32 rings, 410 m": (200, 60, 250, {"rings": 32, "beams": 400}),
 }
 LAPS = 1.1
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam_frontends.clouds.motions import magnitudes
 from graphslam_frontends.clouds.surfaces import FEATURE_VOXELS, features
 
 DRAWS, MOST_SCORED = 40_000, 400  # triples of matches
@@ -38,17 +39,10 @@ def global_guesses(source: Floats, target: Floats, voxel_m: float) -> list[Float
     return guesses
 
 
-def magnitudes(motions: Floats) -> tuple[Floats, Floats]:
-    """Return how far each motion goes, and by what angle it turns."""
-    turns = 2 * np.arctan2(np.linalg.norm(motions[..., 3:6], axis=-1), np.abs(motions[..., 6]))
-    return np.linalg.norm(motions[..., :3], axis=-1), turns
-
-
 def _matched(
     points: Floats, histograms: Floats, their_points: Floats, their_histograms: Floats
 ) -> tuple[Floats, Floats]:
-    """Pair each point with the one that looks most like it. The least ordinary points go first."""
-    oddness = np.linalg.norm(histograms - np.median(histograms, axis=0), axis=1)
-    rows = np.argsort(-oddness, kind="stable")[: min(MOST_MATCHES, len(points) // 2 + 1)]
+    """Pair some of the points each with the one that looks most like it."""
+    rows = slice(None, None, len(points) // MOST_MATCHES + 1)
     likeness = 2 * histograms[rows] @ their_histograms.T - np.square(their_histograms).sum(axis=1)
     return points[rows], their_points[likeness.argmax(axis=1)]

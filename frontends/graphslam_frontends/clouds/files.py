@@ -1,4 +1,4 @@
-"""PLY, PCD and KITTI files. Open3D's readers are passed over, as they pad a file that is cut off."""
+"""PLY, PCD and KITTI files. Open3D's own readers pad a cut-off file, and crash on a damaged one."""
 
 import io
 from collections.abc import Callable
@@ -9,7 +9,6 @@ import numpy as np
 
 from graphslam.arrays import Floats
 from graphslam.errors import FormatError
-from graphslam.extras import require_open3d
 from graphslam.formats.text import replacing
 
 _MOST_HEADER_LINES = 10_000
@@ -114,18 +113,7 @@ def _pcd(source: io.BytesIO, path: Path) -> Contents:
         return _binary(data, fields, count, "<")
     if layout != "binary_compressed":
         raise ValueError(f"DATA is {layout}")
-    if len(data) < 8 + int.from_bytes(data[:4], "little"):
-        raise EOFError
-    return Contents(_unpacked(path), cut_off=False)
-
-
-def _unpacked(path: Path) -> Floats:
-    open3d = require_open3d()
-    with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
-        cloud = open3d.t.io.read_point_cloud(str(path), format="pcd")
-    if cloud.is_empty():
-        raise ValueError("it does not unpack")
-    return cloud.point.positions.numpy().astype(float)
+    return _compressed(data, fields, count)
 
 
 def _header(source: io.BytesIO, starts: tuple[str, ...], last: str) -> list[list[str]]:
@@ -167,10 +155,26 @@ def _binary(data: bytes, fields: list[_Field], count: int, order: str) -> Conten
     return Contents(points, len(rows) < count)
 
 
+def _compressed(data: bytes, fields: list[_Field], count: int) -> Contents:
+    """Unpacked, the data holds one field of all points, and then the next."""
+    from graphslam_frontends.clouds import lzf  # numba takes long to import
+
+    packed_size, size = (int.from_bytes(data[k : k + 4], "little") for k in (0, 4))
+    if len(data) < 8 + packed_size:
+        raise EOFError
+    starts = np.cumsum([0, *(count * field.repeats * field.type.itemsize for field in fields)])
+    if size != starts[-1]:
+        raise ValueError("its size is not that of its fields")
+    data = lzf.unpack(data[8 : 8 + packed_size], size)
+    axes = [np.frombuffer(data, fields[k].type, count, starts[k]) for k in _places(fields)]
+    return Contents(np.column_stack(axes).astype(float), cut_off=False)
+
+
 def _text(data: bytes, fields: list[_Field], count: int) -> Contents:
     lines = [line for line in data.replace(b",", b".").splitlines() if line.strip()]
     width = sum(field.repeats for field in fields)
-    if lines and not data[-1:].isspace() and (len(lines) < count or len(lines[-1].split()) < width):
+    ended = data.rstrip(b" \t").endswith((b"\n", b"\r"))
+    if lines and not ended and (len(lines) < count or len(lines[-1].split()) < width):
         lines.pop()
     if not (lines := lines[:count]):
         return Contents(np.empty((0, 3)), cut_off=count > 0)

@@ -10,6 +10,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam_frontends.clouds.motions import moved
 from graphslam_frontends.clouds.surfaces import Surface
 
 # Lengths are in voxels. Each stage has the scale of its robust loss, and takes every nth point.
@@ -19,16 +20,16 @@ FINEST_NOISE = 0.1  # that a plane is trusted to
 LEAST_ALIGNMENT = 0.7  # the cosine between the normals of a pair
 # A direction of motion with a smaller share of the constraints is not observed.
 LEAST_SHARE = 0.002
-# Neighbours share their planes' errors, and all share the sensor's calibration and the blur of its
-# motion. So the pairs count for no more than this many independent ones.
-INDEPENDENT_PAIRS = 100
+# Neighbours share their planes' errors, so the pairs count for at most so many independent ones.
+INDEPENDENT_PAIRS = 200
+BIAS = 0.03  # from the sensor's calibration and the blur of its motion, which no count averages out
 
 
 @dataclass(frozen=True, eq=False)
 class Match:
     target_T_source: Floats
     information: Floats
-    """Of a small motion in the source's frame, translation first; zero where nothing is observed."""
+    """Of a small motion in the source's frame, translation first; zero along what is free."""
     observed: int
     """How many of the six directions of motion the scene determines."""
     agreement: float
@@ -60,7 +61,7 @@ def align(source: Surface, target: Surface, guess: Floats) -> Match:
             pairs = _pair(source, target, pose, scale * voxel_m, stride)
             axes, stiffness = _observed(pairs)
             step = -axes @ (axes.T @ (pairs.rows.T @ (pairs.weights * pairs.errors)) / stiffness)
-            pose = _moved(pose, step / units)
+            pose = moved(pose, step / units)
             if np.linalg.norm(step) < 0.02 * scale * voxel_m:
                 break
     pairs = _pair(source, target, pose, STAGES[-1][0] * voxel_m, 1)
@@ -68,12 +69,11 @@ def align(source: Surface, target: Surface, guess: Floats) -> Match:
     if not len(stiffness):
         return Match(guess, np.zeros((6, 6)), 0, 0.0)
     # Take back what the coarse stages moved along directions that turned out to be free.
-    moved = geometry.logarithm(geometry.between(pose, guess)) * units
-    pose = _moved(pose, (moved - axes @ (axes.T @ moved)) / units)
-    total, fine_m = pairs.weights.sum(), FINEST_NOISE * voxel_m
-    variance = max(pairs.weights @ pairs.errors**2 / total, (fine_m / 2) ** 2)
-    strength = min(INDEPENDENT_PAIRS, total / 4) / total / variance
-    information = strength * (axes * stiffness) @ axes.T * np.outer(units, units)
+    slide = geometry.logarithm(geometry.between(pose, guess)) * units
+    pose = moved(pose, (slide - axes @ (axes.T @ slide)) / units)
+    total = pairs.weights.sum()
+    variance = pairs.weights @ pairs.errors**2 / min(INDEPENDENT_PAIRS, total / 4) / stiffness
+    information = axes / (variance + (BIAS * voxel_m) ** 2) @ axes.T * np.outer(units, units)
     return Match(pose, information, len(stiffness), _agreement(source, pairs, voxel_m))
 
 
@@ -114,7 +114,8 @@ def _observed(pairs: _Pairs) -> tuple[Floats, Floats]:
 
 def _agreement(source: Surface, pairs: _Pairs, voxel_m: float) -> float:
     flatness = 1 / (1 + source.roughness / (FINEST_NOISE * voxel_m) ** 2)
-    near = (np.abs(pairs.errors) < 0.5 * voxel_m) & (pairs.distances < 3 * voxel_m)
+    # A small cloud, such as a covered sensor's, lies within a large one's voxel of any corner.
+    near = (np.abs(pairs.errors) < 0.5 * source.voxel_m) & (pairs.distances < 3 * voxel_m)
     normals = pairs.own_rows[:, :3]
     slack = 5 * LEAST_SHARE * flatness.sum() * np.eye(3) + 1e-9 * np.eye(3)
     whole, matched = ((normals.T * share) @ normals for share in (flatness, flatness * near))
@@ -122,13 +123,3 @@ def _agreement(source: Surface, pairs: _Pairs, voxel_m: float) -> float:
     return float(
         np.linalg.eigvals(np.linalg.solve(whole + slack, matched + typical * slack)).real.min()
     )
-
-
-def _moved(pose: Floats, step: Floats) -> Floats:
-    """Return pose · Exp(step), to first order."""
-    moved = geometry.compose(pose, np.concatenate([step[:3], _unit([*step[3:] / 2, 1])]))
-    return np.concatenate([moved[:3], _unit(moved[3:])])
-
-
-def _unit(quaternion: Floats | list[float]) -> Floats:
-    return np.divide(quaternion, np.linalg.norm(quaternion))

@@ -69,7 +69,8 @@ class KeyFrames:
     def merged(self) -> Floats:
         """Return all in the map's frame. Memory follows the size of the map, not of the drive."""
         voxel_m = float(np.median([frame.voxel_m for frame in self.frames])) / DETAIL
-        whole, waiting = np.empty((0, 3)), list[Floats]()
+        whole: Floats = np.empty((0, 3))
+        waiting: list[Floats] = []
         for index, pose in enumerate(self.poses):
             waiting.append(geometry.transform(pose, self.points(index)))
             full = sum(map(len, waiting)) > max(MERGED_AT_ONCE, len(whole) / 2)

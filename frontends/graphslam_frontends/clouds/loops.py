@@ -8,9 +8,10 @@ import graphslam
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.graph import Graph
-from graphslam_frontends.clouds.consensus import global_guesses, magnitudes
+from graphslam_frontends.clouds.consensus import global_guesses
 from graphslam_frontends.clouds.icp import Match, align
 from graphslam_frontends.clouds.key_frames import KeyFrames
+from graphslam_frontends.clouds.motions import magnitudes
 from graphslam_frontends.clouds.odometry import CLEARLY_BETTER, SUBMAP_FRAMES
 from graphslam_frontends.clouds.surfaces import Surface
 
@@ -33,7 +34,7 @@ class LoopCloser:
         self._searched = 0
 
     def catch_up(self, *, last: bool = False) -> None:
-        """Search from the key frames that are new, where they are far enough from the last search."""
+        """Search from each new key frame that is far enough from the last search."""
         keys = self._keys
         for index in range(len(self._looks), len(keys)):
             self._looks = np.vstack([self._looks, _look(keys.points(index))])

@@ -7,9 +7,10 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.graph import Graph
-from graphslam_frontends.clouds.consensus import global_guesses, magnitudes
+from graphslam_frontends.clouds.consensus import global_guesses
 from graphslam_frontends.clouds.icp import Match, align
 from graphslam_frontends.clouds.key_frames import KeyFrames
+from graphslam_frontends.clouds.motions import magnitudes, moved
 from graphslam_frontends.clouds.surfaces import Surface, fitting_voxel
 from graphslam_frontends.logs.readings import Cloud
 
@@ -17,7 +18,7 @@ LEAST_POINTS, FARTHEST_M = 50, 1e4
 SUBMAP_FRAMES = 5
 KEY_STEP_REACHES, KEY_TURN_RAD, KEY_AGREEMENT = 0.1, 0.35, 0.75
 DOUBTFUL, LOST = 0.6, 0.25  # agreements, below which other guesses are tried, or none is believed
-CLEARLY_BETTER = 0.1  # the agreement by which another guess must beat the prediction
+CLEARLY_BETTER = 0.15  # the agreement by which another guess must beat the prediction
 # What is known of a step without a match: how far it may be off, in reaches, and in radians.
 BLIND_SIGMAS = 0.5, 0.5
 MOST_MISSED = 10  # clouds in a gap, over which the motion is continued
@@ -45,7 +46,7 @@ class Odometry:
         self._graph, self._keys = graph, key_frames
         self._submap: Surface | None = None
         self._voxel_m = 0.1
-        self._key_T_robot = self._step = geometry.identity(3)
+        self._key_T_robot, self._step = geometry.identity(3), np.zeros(6)
         self._stamp_s, self._period_s = np.nan, np.nan
         self._pending: _Sweep | None = None  # the last cloud, which may yet become a key frame
         self._riders: list[tuple[float, Floats]] = []  # from that cloud on
@@ -56,7 +57,8 @@ class Odometry:
             self._voxel_m = fitting_voxel(points, self._voxel_m)
             surface = Surface.of(points, self._voxel_m)
             if len(surface.points) >= LEAST_POINTS // 2:
-                return self._track(cloud.stamp_s, points, surface)
+                self._track(cloud.stamp_s, points, surface)
+                return
         self.sparse.append(cloud.stamp_s)
         self._move(cloud.stamp_s, self._prediction(cloud.stamp_s))
 
@@ -71,7 +73,8 @@ class Odometry:
             origin = Match(geometry.identity(3), np.zeros((6, 6)), 6, 1.0)
             self._pending = _Sweep(stamp_s, points, surface, origin)
             self._move(stamp_s, origin.target_T_source)
-            return self._promote()
+            self._promote()
+            return
         match = self._match(stamp_s, points, surface)
         if match.agreement < LOST and self._pending:
             self._promote()  # the cloud before may overlap this one where the key frames do not
@@ -103,28 +106,22 @@ class Odometry:
         best = predicted
         for guess in guesses:
             match = align(surface, self._submap, guess)
-            if match.agreement > best.agreement + CLEARLY_BETTER:
+            if match.observed == 6 and match.agreement > max(best.agreement, LOST) + CLEARLY_BETTER:
                 best = match
         return best
 
     def _prediction(self, stamp_s: float) -> Floats:
         """Return key_T_robot, had the robot kept its speed."""
-        pose = self._key_T_robot
-        for _ in range(self._periods_until(stamp_s)):
-            pose = geometry.compose(pose, self._step)
-        return pose
+        return moved(self._key_T_robot, self._step * self._periods_until(stamp_s))
 
     def _periods_until(self, stamp_s: float) -> int:
+        """Stamps are often those of arrival, so only a gap of whole periods is believed."""
         periods = (stamp_s - self._stamp_s) / self._period_s if self._period_s > 0 else 1
         return round(periods) if 1 < periods < MOST_MISSED else 1
 
     def _move(self, stamp_s: float, key_T_robot: Floats) -> None:
         periods = self._periods_until(stamp_s)
-        whole = geometry.between(self._key_T_robot, key_T_robot)
-        self._step = (
-            geometry.identity(3) * (periods - 1) + whole * np.copysign(1, whole[6]) ** _TURN
-        )
-        self._step /= np.where(_TURN, np.linalg.norm(self._step[3:]), periods)
+        self._step = geometry.logarithm(geometry.between(self._key_T_robot, key_T_robot)) / periods
         self._period_s = (stamp_s - self._stamp_s) / periods
         self._stamp_s, self._key_T_robot = stamp_s, key_T_robot
         self._riders.append((stamp_s, key_T_robot))
@@ -149,6 +146,3 @@ class Odometry:
             stamps, offsets = zip(*self._riders, strict=True)
             self._graph.add_waypoints([len(self._keys) - 1] * len(stamps), stamps, offsets)
             self._riders = []
-
-
-_TURN = np.array([0, 0, 0, 1, 1, 1, 1])

@@ -14,7 +14,7 @@ KEPT_SHARE = 0.8  # of a cloud that has fewer
 VOXEL_RANGE_M = 0.002, 5.0
 NEIGHBOURS = 16
 LEAST_WIDTH = 0.04  # variance across a patch, as a share of that along it: less is a lidar's ring
-FEATURE_VOXELS, FEATURE_RADIUS_VOXELS = 2, 10
+FEATURE_VOXELS, FEATURE_RADIUS_VOXELS = 4, 20
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,14 @@
+import os
+
+import pytest
+
+from graphslam.errors import GraphslamError
+from graphslam.extras import require_open3d
+
+
+@pytest.fixture(scope="session")
+def open3d():
+    try:
+        return require_open3d()
+    except GraphslamError as error:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
