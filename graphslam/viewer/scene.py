@@ -150,6 +150,7 @@ def _solve(result: Result) -> dict[str, Any]:
         "initialChi2": summary.initial_chi2,
         "costs": summary.costs,
         "seconds": summary.seconds,
+        "certified": result.certificate and result.certificate.certified,
         "initialPoses": result.initial.poses.values,
         "initialLandmarks": result.initial.landmarks.values,
         # of each node's position, in the map's frame

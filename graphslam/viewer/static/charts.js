@@ -15,9 +15,10 @@ export function drawCosts(canvas, costs) {
   const left = 12 + Math.max(...labels.map((label) => context.measureText(label).width));
   const [right, top, bottom] = [canvas.clientWidth - 6, 8, canvas.clientHeight - 24];
   const height = (cost) => Math.log(Math.max(cost, 1e-12 * most, Number.MIN_VALUE));
+  const span = height(most) - height(least) || 1;
   const placeOf = (cost, step) => [
     left + ((right - left) * step) / Math.max(costs.length - 1, 1),
-    bottom - ((bottom - top) * (height(cost) - height(least))) / (height(most) - height(least) || 1),
+    bottom - ((bottom - top) * (height(cost) - height(least))) / span,
   ];
 
   context.textAlign = "right";

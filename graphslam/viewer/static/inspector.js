@@ -62,7 +62,7 @@ function ofVariable(scene, moment, node) {
     name[0].toUpperCase() + name.slice(1),
     element("dl", {}, ...terms(facts)),
     numbers("Value", names, [names.map((_, k) => coordinate(value[k]))]),
-    ...(covariance ? [matrix("Covariance of the position, in the map", axes, [...covariance])] : []),
+    ...(covariance ? [matrix("Covariance of the position", axes, [...covariance])] : []),
   ];
 }
 

@@ -7,7 +7,7 @@ import { drawGrid } from "./occupancy.js";
 import { arrow, cross, dot, ellipse } from "./shapes.js";
 import { SHADES, robotColour, shadeOf, theme } from "./theme.js";
 
-const MANY_SIGHTINGS = 2000;
+const MANY_SIGHTINGS = 500;
 const MOST_MARKS = 2000; // of short closures on the screen: more would hide the path
 const POSE_ELLIPSES = 60;
 const ROOM_FOR_ARROWS = 14; // pixels from one pose to the next
@@ -17,6 +17,7 @@ export function layersOf(scene) {
   const layers = [
     ...scene.paths.map((_, robot) => path(scene, robot)),
     landmarks(scene),
+    leftOut(scene, "Rejected", rejected, theme.rejected),
     {
       ...byMisfit(scene, "Closures", closures, { few: scene.grid ? 100 : 2000 }),
       finish: scene.grid ? null : shortOnes(scene, closures),
@@ -26,7 +27,6 @@ export function layersOf(scene) {
       optional: sightings.length > MANY_SIGHTINGS,
     },
     byMisfit(scene, "Priors", priors, { few: 2000, marked: true }),
-    leftOut(scene, "Rejected", rejected, theme.rejected),
     leftOut(scene, "Muted", muted, theme.faint),
     ...(scene.solve ? [landmarkEllipses(scene), poseEllipses(scene)] : []),
     ...(scene.grid ? [grid(scene)] : []),
@@ -44,7 +44,7 @@ function path(scene, robot) {
   const { name, links, poses } = scene.paths[robot];
   const colour = robotColour(robot);
   const step = typicalLength(scene, links);
-  const width = scene.poseCount > 20000 || scene.dimension === 3 ? 1 : 1.4;
+  const width = scene.poseCount > (scene.dimension === 2 ? 20000 : 2000) ? 1 : 1.5;
   return {
     key: `robot ${name}`,
     label: name || "Path",
@@ -66,9 +66,10 @@ function path(scene, robot) {
   };
 }
 
-function typicalLength({ ends, after: { points } }, links) {
+function typicalLength(scene, links) {
+  const { points } = scene.after;
   const lengths = Float64Array.from(range(0, links.length, Math.ceil(links.length / 99)), (k) => {
-    const [a, b] = ends.subarray(2 * links[k]);
+    const [a, b] = scene.endsOf(links[k]);
     return Math.hypot(...[0, 1, 2].map((axis) => points[3 * a + axis] - points[3 * b + axis]));
   });
   return lengths.sort()[Math.floor(0.6 * lengths.length)] ?? 0;
@@ -128,7 +129,7 @@ function shortOnes({ ends }, links) {
 
 function leftOut(scene, label, links, colour) {
   const alpha = alphaFor(links.length, 8);
-  const ends = [...new Set(links.flatMap((link) => [...scene.ends.subarray(2 * link, 2 * link + 2)]))];
+  const ends = [...new Set(links.flatMap((link) => scene.endsOf(link)))];
   return {
     label,
     count: links.length,

@@ -43,7 +43,7 @@ function select(selection) {
 
 function goTo(link) {
   const { scene, moment, bounds } = stage;
-  const ends = [...scene.ends.subarray(2 * link, 2 * link + 2)];
+  const ends = scene.endsOf(link);
   const points = ends.flatMap((point) => [...moment.points.subarray(3 * point, 3 * point + 3)]);
   const span = Math.hypot(...bounds[0].map((low, axis) => bounds[1][axis] - low));
   stage.move((camera) => {
@@ -91,5 +91,5 @@ onThemeChange(() => stage.scene && show(stage.scene));
 byId("ticks").append(...MISFIT_TICKS.map((tick) => element("span", {}, String(tick))));
 
 const source = JSON.parse(byId("source").textContent);
-if (source.scene) readScene(fromBase64(source.scene)).then(show);
+if (source.scene) readScene(fromBase64(source.scene)).then(show, (error) => showNotice(`${error}`));
 else follow(source, show);

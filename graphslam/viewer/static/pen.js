@@ -89,7 +89,7 @@ export class Pen {
     const { context } = this;
     context.strokeStyle = context.fillStyle = colour;
     // Lines of one device pixel are many times cheaper than wider ones.
-    context.lineWidth = this.thinning > 1 ? 1 / devicePixelRatio : width;
+    context.lineWidth = this.thinning > 1 || width === 1 ? 1 / devicePixelRatio : width;
     context.beginPath();
   }
 

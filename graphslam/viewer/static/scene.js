@@ -27,6 +27,10 @@ class Scene {
       : this.after;
   }
 
+  endsOf(link) {
+    return [this.ends[2 * link], this.ends[2 * link + 1]];
+  }
+
   // Returns a link's table of factors, and its row there.
   factor(link) {
     const table = this.factors.findLast((table) => table.first <= link);

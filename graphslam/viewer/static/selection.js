@@ -15,8 +15,9 @@ export function pick({ scene, screen, shown }, x, y) {
   const node = nearest(shown.map((layer) => layer.nodes ?? []), toNode, NODE_REACH);
   if (node === null) return link === null ? null : { link };
   if (link === null || node >= scene.poseCount) return { node };
-  const [a, b] = scene.ends.subarray(2 * link);
-  return toSegment(screen[3 * a], screen[3 * a + 1], screen, b, b) < SHORT_LINK ? { link } : { node };
+  const [a, b] = scene.endsOf(link);
+  const length = toSegment(screen[3 * a], screen[3 * a + 1], screen, b, b);
+  return length < SHORT_LINK ? { link } : { node };
 }
 
 // Returns the same factor or variable in a newer scene, or null if it has gone.
@@ -36,7 +37,7 @@ export function findAgain({ link, node }, old, scene) {
 
 export function drawSelection(context, { camera, screen, moment }, scene, { link, node }) {
   const pen = new Pen(context, camera, screen, 1);
-  const points = link === undefined ? [node] : scene.ends.subarray(2 * link, 2 * link + 2);
+  const points = link === undefined ? [node] : scene.endsOf(link);
   if (link === undefined && moment === scene.after) {
     const { trace, reach } = ellipse(scene, camera);
     pen.marks(points, { colour: theme.ink, wash: 0.08, reach }, trace);

@@ -38,7 +38,8 @@ export function ellipse(scene, camera) {
   function measure(node) {
     const matrix = scene.covariance(node);
     if (!matrix) return [0, 0, 0];
-    const form = (u, v) => matrix.reduce((sum, part, k) => sum + part * u[(k / d) | 0] * v[k % d], 0);
+    const form = (u, v) =>
+      matrix.reduce((sum, part, k) => sum + part * u[(k / d) | 0] * v[k % d], 0);
     const [xx, xy, yy] = [form(right, right), -form(right, up), form(up, up)];
     const spread = Math.hypot((xx - yy) / 2, xy);
     const radius = (variance) => camera.scale * Math.sqrt(CONFIDENCE_95 * Math.max(variance, 0));

@@ -30,6 +30,7 @@ function factsOf({ poseCount, nodeCount, ends, unmatched, solve }) {
     ["χ² before", solve && number(solve.initialChi2, 6)],
     ["χ² after", solve && number(solve.chi2, 6)],
     ["Solve", solve ? `${solve.termination.replace("_", " ")} (${solve.engine})` : "none"],
+    ["Certificate", { true: "certified", false: "not certified" }[solve?.certified]],
   ];
 }
 
@@ -85,7 +86,8 @@ function worstOf({ scene: { links }, moment: { chi2 } }) {
 
 function factorRow({ scene, moment }, link, onChoose) {
   const [table, row] = scene.factor(link);
-  const parts = cells("dot", `${kindName(table.kind)} ${table.ids[row]}`, number(moment.chi2[link]));
+  const name = `${kindName(table.kind)} ${table.ids[row]}`;
+  const parts = cells("dot", name, number(moment.chi2[link]));
   parts[0].style.background = theme.shades[shadeOf(moment.misfits[link])];
   return element("button", { className: "row", onclick: () => onChoose(link) }, ...parts);
 }
