@@ -103,12 +103,11 @@ class Odometry:
             return predicted
         key_points = self._keys.points(len(self._keys) - 1)
         guesses = [self._key_T_robot, *global_guesses(points, key_points, surface.voxel_m)]
-        best = predicted
-        for guess in guesses:
-            match = align(surface, self._submap, guess)
-            if match.observed == 6 and match.agreement > max(best.agreement, LOST) + CLEARLY_BETTER:
-                best = match
-        return best
+        matches = (align(surface, self._submap, guess) for guess in guesses)
+        rivals = [match for match in matches if match.observed >= predicted.observed]
+        best = max(rivals, key=lambda match: match.agreement, default=predicted)
+        margin = CLEARLY_BETTER * (predicted.agreement >= LOST)
+        return best if best.agreement > predicted.agreement + margin else predicted
 
     def _prediction(self, stamp_s: float) -> Floats:
         """Return key_T_robot, had the robot kept its speed."""
