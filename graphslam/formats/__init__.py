@@ -15,6 +15,7 @@ from graphslam.formats.text import blaming, read_text
 from graphslam.formats.toro import DIALECTS
 from graphslam.formats.toro_writer import write_toro
 from graphslam.graph import Graph
+from graphslam.occupancy import draw_grid
 from graphslam.result import Result
 
 _WRITERS: dict[str, Callable[[Graph, Path], list[str]]] = {
@@ -26,11 +27,12 @@ _WRITERS: dict[str, Callable[[Graph, Path], list[str]]] = {
     ".kitti": trajectories.write_kitti,
     ".csv": trajectories.write_csv,
 }
-_EXTENSIONS = (*_WRITERS, ".slam", ".png", ".html")
+_EXTENSIONS = (*_WRITERS, ".slam", ".png", ".html", ".yaml", ".pgm")
+MAP_FILE = "map.slam"  # in the folder that `graphslam map` writes
 
 
 def read(path: str | PathLike[str], *, dialect: str | None = None) -> Graph:
-    """Read a graph file, whose format is found from its content, or a landmark log's folder.
+    """Read a graph file, whose format is found from its content, or a log's or a map's folder.
 
     Whatever had to be assumed, repaired or skipped is listed in the graph's `warnings`. `dialect`
     ("toro", "mrpt", "gtsam" or "isam") says what the matrices of the tags that those share hold.
@@ -38,6 +40,8 @@ def read(path: str | PathLike[str], *, dialect: str | None = None) -> Graph:
     if dialect not in (None, *DIALECTS):
         raise InputError(f"there is no dialect {dialect!r}; choose from {', '.join(DIALECTS)}")
     path = Path(path)
+    if (path / MAP_FILE).is_file():
+        path /= MAP_FILE
     if path.is_dir():
         return landmark_log.read(path)
     if slam.is_slam(path):
@@ -97,6 +101,12 @@ def write(content: Result | Graph, path: str | PathLike[str]) -> list[str]:
         page.write_page(scene.encode(shown), path)
         return []
     graph = content.graph if isinstance(content, Result) else content
+    if path.suffix.lower() in (".yaml", ".pgm"):
+        from graphslam.formats.map_server import write_grid
+
+        with blaming(path, ()):
+            write_grid(draw_grid(completed(graph)), path)
+        return []
     return [f"{path}: {note}" for note in _WRITERS[path.suffix.lower()](completed(graph), path)]
 
 

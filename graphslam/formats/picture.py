@@ -14,6 +14,7 @@ from graphslam.evaluation import Evaluation
 from graphslam.factors.kinds import Kind
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
+from graphslam.occupancy import OCCUPIED, RESOLUTION_M, draw_grid
 from graphslam.result import Result
 
 PATH, CLOSURE, LANDMARK = "#1f5fa8", "#e69f00", "#1a7f45"
@@ -30,6 +31,8 @@ def draw(result: Result, path: Path) -> None:
     before, after = figure.subplots(1, 2, subplot_kw={"projection": "3d"} if spatial else {})
     _draw_graph(before, result.initial, f"Before: chi2 {summary.initial_chi2:,.2f}")
     _draw_graph(after, result.graph, f"After: chi2 {summary.chi2:,.2f}")
+    if len(result.graph.scans):
+        _draw_walls(after, result.graph)
     if not spatial:
         poses = result.poses.take(slice(None, None, max(1, len(result.poses) // POSE_ELLIPSES)))
         turns = geometry.rotation_matrix(poses.values)
@@ -39,7 +42,7 @@ def draw(result: Result, path: Path) -> None:
         draw_ellipses(after, result.landmarks.values, result.landmark_covariances(), LANDMARK)
         after.plot([], [], "o", markerfacecolor="none", color="gray", label="95% ellipses")
     after.legend(loc="upper right")
-    _save(figure, path)
+    save(figure, path)
 
 
 def _draw_graph(axes: Any, graph: Graph, title: str) -> None:
@@ -66,6 +69,13 @@ def _draw_graph(axes: Any, graph: Graph, title: str) -> None:
         axes.plot(*graph.landmarks.values.T, ".", markersize=4, color=LANDMARK, label="landmarks")
     axes.set(title=title, xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")
+
+
+def _draw_walls(axes: Any, graph: Graph) -> None:
+    extent_m = np.ptp(graph.poses.values[:, :2], axis=0).max()
+    grid = draw_grid(graph, max(RESOLUTION_M, float(extent_m) / 1000))
+    walls = grid.centres(grid.cells == OCCUPIED)
+    axes.plot(*walls.T, ",", color="black", zorder=1)
 
 
 def _left_out(graph: Graph) -> Floats:
@@ -118,9 +128,9 @@ def draw_evaluation(evaluation: Evaluation, path: Path) -> None:
         evaluation.stamps - evaluation.stamps[0], evaluation.errors_m, color=PATH, linewidth=1
     )
     errors.set(xlabel="time (s)", ylabel="error (m)", title="Position error", ylim=(0, None))
-    _save(figure, path)
+    save(figure, path)
 
 
-def _save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     with replacing(path) as temporary:
         figure.savefig(temporary, format="png", dpi=110, bbox_inches="tight")

@@ -1,5 +1,6 @@
 """A key frame matched to an earlier visit of its place."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,6 +10,7 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints, Mask
 from graphslam.factors.builder import FactorOptions
+from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
 from graphslam.matching.search import Place, Window
 from graphslam.matching.submaps import KeyFrame, Submap, sample
@@ -19,8 +21,7 @@ CACHED_SUBMAPS = 48
 NEAR_M = 4.0  # between what two key frames look at, for them to be worth matching
 LEAST_POINTS = 20
 LEAST_SHARE = 0.4  # of a scan's points on the submap's surface
-MOST_IN_THE_OPEN = 0.15
-LEAST_SCORE, RIVAL_SCORE = 0.4, 0.85
+LEAST_SCORE = 0.4
 LOOSE = np.diag([0.3, 0.3, 0.1]) ** 2  # holds a fit where the scan does not
 # No match is better than this, whatever its points say: the submap has errors too.
 FLOOR = np.diag([0.01, 0.01, 0.002]) ** 2
@@ -54,9 +55,7 @@ class Visits:
         submap, local_T_k = self.around(k), self.frames[k].pose
         guess = geometry.compose(local_T_k, guess)
         fit = submap.surface.fit(frame.outline, guess, np.linalg.inv(LOOSE))
-        if fit.share < LEAST_SHARE:
-            return None
-        if (submap.field.scores(fit.pose, frame.outline[:, :2]) < 0).mean() > MOST_IN_THE_OPEN:
+        if fit.share < LEAST_SHARE or submap.contradicts(fit.pose, frame.outline[:, :2]):
             return None
         return geometry.between(local_T_k, fit.pose), _covariance(fit)
 
@@ -66,17 +65,25 @@ class Visits:
         if len(points) < LEAST_POINTS:
             return None
         guess = geometry.compose(local_T_k, guess)
-        place = submap.field.search(points, guess, window, LEAST_SCORE, RIVAL_SCORE)
+        place = submap.field.search(points, guess, window, LEAST_SCORE)
         if place is None:
             return None
         fit = submap.surface.fit(outline, place.pose, np.linalg.inv(LOOSE))
+        if submap.contradicts(fit.pose, points):
+            return None
         return Place(geometry.between(local_T_k, fit.pose), place.score, place.unique)
 
     def _submap(self, centre: int) -> Submap:
-        return Submap(self.frames[max(centre - SPAN, 0) : centre + SPAN + 1])
+        middle = self.frames[min(centre, len(self.frames) - 1)]
+        return Submap(self.frames[max(centre - SPAN, 0) : centre + SPAN + 1], middle)
 
 
-def add_closures(graph: Graph, closures: Sequence[Closure], first_id: int | None = None) -> Ids:
+def add_closures(
+    graph: Graph,
+    closures: Sequence[Closure],
+    first_id: int | None = None,
+    kind: Kind = Kind.RELATIVE_POSE,
+) -> Ids:
     """Add closures between poses with those ids, and return the factors' ids."""
     if not closures:
         return np.empty(0, np.uint64)
@@ -84,7 +91,7 @@ def add_closures(graph: Graph, closures: Sequence[Closure], first_id: int | None
     if first_id is not None:
         options["ids"] = range(first_id, first_id + len(closures))
     earlier, later = [c.earlier for c in closures], [c.later for c in closures]
-    return graph.add_relative_pose(earlier, later, [c.motion for c in closures], **options)
+    return graph.add_factors(kind, earlier, later, [c.motion for c in closures], **options)
 
 
 def focus_of(frame: KeyFrame) -> Floats:
@@ -107,7 +114,8 @@ def nearest_of_each_visit(distances_m: Floats, near: Mask, most: int) -> Ints:
 
 def in_own_frame(pose: Floats, covariance: Floats) -> Floats:
     """Turn a pose's covariance from its parent's axes to its own."""
-    turn = geometry.adjoint(np.array([0, 0, -pose[2]]))
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    turn = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
     return turn @ covariance @ turn.T
 
 

@@ -12,10 +12,11 @@ import numpy as np
 from graphslam.arrays import Floats, Mask
 from graphslam.compiled import frozen, helper, kernel
 
-SPACING_M = 0.03  # closer points say nothing new
+SPACING_M = 0.025  # closer points say nothing new
 NEAREST_M, FARTHEST_M = 0.2, 60.0  # nearer hits are mostly the robot's own body
-REACH_M = 0.15  # of the neighbours that give a point its normal, to either side
-ROUGHNESS_M = 0.015  # what a straight wall may show, and this much more for each ten metres
+ROUGHNESS_M = 0.015  # what a straight wall may show at the least, and twice that at ten metres
+MOST_NOISE_M = 0.04
+REACH_M = 0.15  # of the neighbours that give a point its normal; it grows with the noise
 STEEPEST = 0.04  # cosine of the most grazing beam that is believed
 
 
@@ -28,10 +29,17 @@ def thinned(points: Floats, origin: Floats) -> Floats:
 
 def outline_of(points: Floats, origin: Floats) -> Floats:
     """`points` are in the order of their beams."""
-    outline = np.empty((len(points), 5))
-    _describe(frozen(points - origin), outline)
+    outline, points_m = np.empty((len(points), 5)), frozen(points - origin)
+    _describe(points_m, max(ROUGHNESS_M, 1.7 * _noise_m(points_m)), outline)
     outline[:, :2] = points
     return outline
+
+
+def _noise_m(points: Floats) -> float:
+    """Estimate the ranges' standard deviation from their second differences."""
+    bends = np.sort(np.abs(np.diff(np.hypot(points[:, 0], points[:, 1]), 2)))
+    # A third of these are below 1.05 sigmas, and corners and clutter do not reach down that far.
+    return min(float(bends[len(bends) // 3]), MOST_NOISE_M) if len(bends) else 0.0
 
 
 def moved(a_T_b: Floats, outline: Floats) -> Floats:
@@ -46,30 +54,33 @@ def moved(a_T_b: Floats, outline: Floats) -> Floats:
 
 @kernel
 def _mark_spaced(points: Floats, keep: Mask) -> None:
-    last_x = last_y = math.inf
+    last_x = last_y = 0.0
     for k in range(len(points)):
         x, y = points[k, 0], points[k, 1]
-        spaced = (x - last_x) ** 2 + (y - last_y) ** 2 >= SPACING_M**2
+        # Measured across the beam: a choice that hung on the range's noise would exaggerate it.
+        spaced = abs(x * last_y - y * last_x) >= SPACING_M * math.hypot(x, y)
+        spaced |= abs(x - last_x) + abs(y - last_y) > 5 * SPACING_M
         if spaced and NEAREST_M**2 < x * x + y * y < FARTHEST_M**2:
             keep[k], last_x, last_y = True, x, y
 
 
 @kernel
-def _describe(points: Floats, outline: Floats) -> None:
+def _describe(points: Floats, roughness_m: float, outline: Floats) -> None:
     """Fit a line around each point or, at a corner or an edge, to one side of it."""
+    reach_m = REACH_M * math.sqrt(roughness_m / ROUGHNESS_M)
     for k in range(len(points)):
         distance = max(math.hypot(points[k, 0], points[k, 1]), 1e-9)
         back_x, back_y = -points[k, 0] / distance, -points[k, 1] / distance
         outline[k, 2], outline[k, 3], outline[k, 4] = back_x, back_y, 0.0
-        least = ROUGHNESS_M * (1 + distance / 10)
+        least = roughness_m + ROUGHNESS_M * distance / 10
         for side in range(3):
-            first = k if side == 1 else _extent(points, k, -1, 2 if side else 1)
-            last = k if side == 2 else _extent(points, k, 1, 2 if side else 1)
+            first = k if side == 1 else _extent(points, k, -1, 2 if side else 1, reach_m)
+            last = k if side == 2 else _extent(points, k, 1, 2 if side else 1, reach_m)
             if last - first < 2:
                 continue
             nx, ny, roughness, length = _fit_line(points, first, last)
             facing = nx * back_x + ny * back_y
-            if roughness < min(least, 0.15 * length) and abs(facing) > STEEPEST:
+            if roughness < min(least, 0.3 * length) and abs(facing) > STEEPEST:
                 sign, least = math.copysign(1.0, facing), roughness
                 outline[k, 2], outline[k, 3], outline[k, 4] = sign * nx, sign * ny, 1.0
                 if not side:
@@ -77,12 +88,12 @@ def _describe(points: Floats, outline: Floats) -> None:
 
 
 @helper
-def _extent(points: Floats, k: int, step: int, count: int) -> int:
+def _extent(points: Floats, k: int, step: int, count: int, reach_m: float) -> int:
     """Return the last neighbour in one direction: `count` of them, or as many reaches."""
     end, widest_gap = k, 0.2 + 0.25 * math.hypot(points[k, 0], points[k, 1])
     while 0 <= end + step < len(points):
         x, y = points[end + step, 0], points[end + step, 1]
-        beyond = (x - points[k, 0]) ** 2 + (y - points[k, 1]) ** 2 > (count * REACH_M) ** 2
+        beyond = (x - points[k, 0]) ** 2 + (y - points[k, 1]) ** 2 > (count * reach_m) ** 2
         gap = (x - points[end, 0]) ** 2 + (y - points[end, 1]) ** 2 > widest_gap**2
         if gap or (beyond and abs(end - k) >= count):
             break

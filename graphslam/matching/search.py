@@ -55,10 +55,8 @@ class Field:
         x, y = cells.clip(0, [width - 1, height - 1]).astype(int).T  # the border is blank
         return self._levels[0, y, x] / ON_WALL
 
-    def search(
-        self, points: Floats, guess: Floats, window: Window, least: float, rival: float
-    ) -> Place | None:
-        """Return the best place, if it scores `least`. A rival scores that share of the best."""
+    def search(self, points: Floats, guess: Floats, window: Window, least: float) -> Place | None:
+        """Return the best place, if it scores `least`."""
         step_rad = self.cell_m / max(np.percentile(np.hypot(*points.T), 90), 2.0)
         turns = math.ceil(min(window.angle_rad, math.pi) / step_rad)
         poses = guess + np.outer(np.arange(-turns, turns + 1), [0, 0, step_rad])
@@ -70,7 +68,9 @@ class Field:
         if turn < 0:
             return None
         alike = np.abs(geometry.wrap(poses[:, 2] - poses[turn, 2])) < SAME_RAD
-        unique = tree.best(rival * score, alike, x, y, first=True)[1] < 0
+        # The closer the best comes to a perfect fit, the more a small lead counts.
+        lead = min(0.15 * score, 0.04 * full + 0.5 * (full - score))
+        unique = tree.best(score - lead, alike, x, y, first=True)[1] < 0
         return Place(poses[turn] + [x * self.cell_m, y * self.cell_m, 0], score / full, unique)
 
     def _pyramid(self) -> NDArray[np.int8]:

@@ -1,5 +1,6 @@
 """Key frames, and stretches of them as small maps to match against."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,8 @@ from graphslam.matching.surfaces import Surface
 
 SEARCH_CELL_M = 0.1
 SEARCH_RANGE_M = 25.0
+WIDEST_M = 50.0
+MOST_IN_THE_OPEN = 0.15  # of the points that fall where a map has looked
 SAMPLE_POINTS = 250
 
 
@@ -41,10 +44,10 @@ class KeyFrame:
 
 
 class Submap:
-    """Key frames of one local frame. At least one must have points."""
+    """Key frames of one local frame, but none that a gap in the log put far from the `centre`."""
 
-    def __init__(self, frames: Sequence[KeyFrame], cell_m: float = SEARCH_CELL_M) -> None:
-        self._frames, self._cell_m = frames, cell_m
+    def __init__(self, frames: Sequence[KeyFrame], centre: KeyFrame) -> None:
+        self._frames = [f for f in frames if math.dist(f.pose[:2], centre.pose[:2]) < WIDEST_M]
 
     @cached_property
     def surface(self) -> Surface:
@@ -52,7 +55,12 @@ class Submap:
 
     @cached_property
     def field(self) -> Field:
-        return Field([frame.fan for frame in self._frames], self._cell_m)
+        return Field([frame.fan for frame in self._frames], SEARCH_CELL_M)
+
+    def contradicts(self, pose: Floats, points: Floats) -> bool:
+        """Whether too many of the points stand where its beams have passed."""
+        scores = self.field.scores(pose, points)
+        return bool((scores < 0).sum() > MOST_IN_THE_OPEN * np.count_nonzero(scores))
 
     def outline_from(self, local_T_robot: Floats) -> Floats:
         """Return all that it holds as one outline, in the frame of a pose."""

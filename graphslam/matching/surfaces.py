@@ -17,8 +17,9 @@ NOISE_PER_M = 0.002
 BEAM_GAP_PER_M = 0.01  # two beams hit a small thing in different places
 WIDEST_M, NARROWEST_M = 0.25, 0.04  # of the robust loss, which narrows as the fit goes on
 FITTING_M = 0.06
-# Noise in the normals of a bare corridor's walls feigns this share of information along it.
-FEIGNED = 0.003
+# Noise in the normals of a bare corridor's walls may feign this share of information along it.
+FEIGNED = 0.002
+ONE_SIDED = 0.5  # the credit of a pair in which only one or neither has a normal
 MOST_STEPS = 25
 
 
@@ -36,10 +37,10 @@ class Surface:
     """One element for each cell that was hit: an outline's row, and then the count of hits."""
 
     def __init__(self, outline: Floats) -> None:
-        corner = outline[:, :2].min(axis=0) - 2 * BUCKET_M
+        corner = (outline[:, :2].min(axis=0) if len(outline) else np.zeros(2)) - 2 * BUCKET_M
         cells = ((outline[:, :2] - corner) / CELL_M).astype(np.int64)
         (x, y), (inner_x, inner_y) = np.divmod(cells.T, CELLS)
-        width, height = int(x.max()) + 3, int(y.max()) + 3
+        width, height = int(x.max(initial=0)) + 3, int(y.max(initial=0)) + 3
         keys = ((y * width + x) * CELLS + inner_y) * CELLS + inner_x
         order = np.argsort(keys)
         merged, starts = np.zeros((len(keys), 6)), np.empty(width * height + 1, np.int32)
@@ -52,7 +53,7 @@ class Surface:
         self, outline: Floats, guess: Floats, prior: Floats, start: Floats | None = None
     ) -> Fit:
         """Find the pose of least cost near `start`, given a guess with information `prior`."""
-        pose, work = np.array(guess if start is None else start), np.empty((2, 3, 4))
+        pose, work = np.array(guess if start is None else start), np.empty((3, 3, 4))
         given = frozen(outline), frozen(guess), frozen(prior)
         share = _fit(self.elements, *self._index, *given, pose, work)
         return Fit(pose, work[0, :, :3], share)
@@ -142,8 +143,8 @@ def _fit(
     """Gauss-Newton. `work[0]` ends as the scan's normal equations, [H | g]."""
     scan, both, scale_m, share = work[0], work[1], WIDEST_M, 0.0
     for _ in range(MOST_STEPS):
-        share = _linearize(elements, starts, left, bottom, width, outline, pose, scale_m, scan)
-        _forget_feigned(scan)
+        share = _linearize(elements, starts, left, bottom, width, outline, pose, scale_m, work)
+        _forget_feigned(scan, work[2])
         for i in range(3):
             both[i, 3] = scan[i, 3]
             for j in range(3):
@@ -175,12 +176,17 @@ def _linearize(
     outline: Floats,
     pose: Floats,
     scale_m: float,
-    system: Floats,
+    work: Floats,
 ) -> float:
-    """Pair each point with the nearest element that faces its way. Return the share that fits."""
+    """Pair each point with the nearest element that faces its way. Return the share that fits.
+
+    `work[2]` gets the position's information as scan and surface both vouch for it: a normal of
+    each is multiplied, so that their noise cancels.
+    """
+    system, vouched = work[0], work[2]
     for i in range(3):
         for j in range(4):
-            system[i, j] = 0.0
+            system[i, j] = vouched[i, j] = 0.0
     cos, sin, fitting = math.cos(pose[2]), math.sin(pose[2]), 0.0
     for point in outline:
         arm_x, arm_y = cos * point[0] - sin * point[1], sin * point[0] + cos * point[1]
@@ -200,6 +206,7 @@ def _linearize(
         if partner < 0:
             continue
         dx, dy = x - elements[partner, 0], y - elements[partner, 1]
+        own_x, own_y = nx, ny
         if elements[partner, 4]:
             nx, ny = elements[partner, 2], elements[partner, 3]
         straight = point[4] or elements[partner, 4]
@@ -209,10 +216,16 @@ def _linearize(
         slack = variance / NOISE_M**2
         fitting += 1 / (1 + (miss / slack / FITTING_M**2) ** 2)
         trust = 1 / (1 + miss / slack / (2 * scale_m) ** 2) ** 2
-        _add_row(system, arm_x, arm_y, nx, ny, dx, dy, trust / variance / (1 if straight else 2))
+        weight = trust / variance / (1 if straight else 2)
+        _add_row(system, arm_x, arm_y, nx, ny, dx, dy, weight)
+        if point[4] and elements[partner, 4]:
+            _vouch(vouched, nx, ny, own_x, own_y, weight)
+        else:
+            _vouch(vouched, nx, ny, nx, ny, ONE_SIDED * weight)
         if not straight:
-            variance = 2 * variance + BEAM_GAP_PER_M**2 * range2
-            _add_row(system, arm_x, arm_y, -ny, nx, dx, dy, trust / variance)
+            weight = trust / (2 * variance + BEAM_GAP_PER_M**2 * range2)
+            _add_row(system, arm_x, arm_y, -ny, nx, dx, dy, weight)
+            _vouch(vouched, -ny, nx, -ny, nx, ONE_SIDED * weight)
     return fitting / max(len(outline), 1)
 
 
@@ -228,8 +241,15 @@ def _add_row(
 
 
 @helper
-def _forget_feigned(system: Floats) -> None:
-    """Take from the weakest direction of travel as much information as noise would give it."""
+def _vouch(vouched: Floats, ax: float, ay: float, bx: float, by: float, weight: float) -> None:
+    vouched[0, 0] += weight * ax * bx
+    vouched[0, 1] += weight * (ax * by + ay * bx)
+    vouched[1, 1] += weight * ay * by
+
+
+@helper
+def _forget_feigned(system: Floats, vouched: Floats) -> None:
+    """Leave the weakest direction of travel only the information that noise cannot explain."""
     angle = math.atan2(2 * system[0, 1], system[0, 0] - system[1, 1]) / 2
     x, y = -math.sin(angle), math.cos(angle)
     pull = (
@@ -240,7 +260,8 @@ def _forget_feigned(system: Floats) -> None:
     )
     weakest = x * pull[0] + y * pull[1]
     if weakest > 1e-9:
-        share = min(FEIGNED * (system[0, 0] + system[1, 1]) / weakest, 1.0)
+        real = x * x * vouched[0, 0] + x * y * vouched[0, 1] + y * y * vouched[1, 1]
+        share = 1 - min(max((real - FEIGNED * (system[0, 0] + system[1, 1])) / weakest, 0.0), 1.0)
         for i in range(3):
             for j in range(4):
                 system[i, j] -= share * pull[i] * pull[j] / weakest

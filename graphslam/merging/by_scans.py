@@ -15,7 +15,6 @@ from graphslam.matching.closures import (
     LEAST_POINTS,
     LEAST_SCORE,
     NEAR_M,
-    RIVAL_SCORE,
     Closure,
     Visits,
     add_closures,
@@ -23,14 +22,13 @@ from graphslam.matching.closures import (
     nearest_of_each_visit,
 )
 from graphslam.matching.search import Field, Window
-from graphslam.matching.submaps import KeyFrame, Submap, sample
+from graphslam.matching.submaps import MOST_IN_THE_OPEN, KeyFrame, sample
 from graphslam.options import Options
 from graphslam.robust.court import frames_of
 
 CELL_M = 0.2  # of the search over a whole map
 MOST_QUERIES = 100
 WITNESSES, PLENTY = 3, 8  # places that must agree on a transform, and that end the search
-MOST_IN_THE_OPEN = 0.15  # of the points that fall where the other map has looked
 PLACED = Window(1.5, 0.2)  # where links or a given transform have put a map already
 REFINING = Window(3 * CELL_M, 0.05)
 
@@ -48,7 +46,7 @@ class _Part:
 
     @cached_property
     def field(self) -> Field:
-        return Submap(self.frames, CELL_M).field
+        return Field([frame.fan for frame in self.frames], CELL_M)
 
     @cached_property
     def own_foci(self) -> Floats:
@@ -95,7 +93,7 @@ def _part(solved: Graph, poses: Ids) -> _Part | None:
 
 
 def _seeds(a: _Part, b: _Part, placed: bool) -> list[Closure]:
-    """Look for places of the smaller part in the larger, and return those that agree, if many do."""
+    """Look for places of the smaller part in the larger. Return those that agree, if many do."""
     if len(b.frames) > len(a.frames):
         a, b = b, a
     count = len(b.frames)
@@ -124,7 +122,7 @@ def _find(a: _Part, b: _Part, k: int, placed: bool) -> Closure | None:
         low, high = a.poses[:, :2].min(axis=0), a.poses[:, :2].max(axis=0)
         guess = np.append((low + high) / 2, 0)
         window = Window((high - low).max() / 2 + NEAR_M, np.pi)
-    place = a.field.search(points, guess, window, LEAST_SCORE, RIVAL_SCORE)
+    place = a.field.search(points, guess, window, LEAST_SCORE)
     if not place or not place.unique:
         return None
     foci = geometry.transform(a.poses, a.own_foci)

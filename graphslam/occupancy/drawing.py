@@ -61,12 +61,12 @@ def _add_scan(log_odds: Floats, last_scan: NDArray[np.int32], number: int, fan: 
         if last_scan[row, column] != number:
             last_scan[row, column] = number
             log_odds[row, column] += HIT
-    x, y = fan[0, 0], fan[0, 1]
     for k in range(1, len(fan)):
-        dx, dy = fan[k, 0] - x, fan[k, 1] - y
+        dx, dy = fan[k, 0] - fan[0, 0], fan[k, 1] - fan[0, 1]
         steps = max(abs(dx), abs(dy))
         for step in range(int(steps)):
-            row, column = int(y + dy * step / steps), int(x + dx * step / steps)
+            along = (step + 0.5) / steps
+            row, column = int(fan[0, 1] + dy * along), int(fan[0, 0] + dx * along)
             if last_scan[row, column] != number:
                 last_scan[row, column] = number
                 log_odds[row, column] += PASS

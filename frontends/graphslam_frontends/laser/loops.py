@@ -1,12 +1,13 @@
 """The pose graph of a run so far, and the search for its loops."""
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 import graphslam
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
 from graphslam.matching.closures import (
     NEAR_M,
@@ -26,6 +27,8 @@ MOST_VISITS = 3
 SIGMAS = 5.0  # of a window, since drift is partly systematic
 TRUSTED_M, WIDEST_M = 0.5, 30.0  # windows below the first need no search
 SEARCH_EVERY, QUERY_FRAMES = 3, 20
+MOST_STRAIN = 2 * SIGMAS**2
+ROUGHLY = 1e-3
 SURPRISE_M, SURPRISE_RAD = 0.1, 0.02  # a closure that far from the estimate calls for a solve
 WITNESSES, MEMORY = 3, 40  # searches that must agree, and within how many key frames
 
@@ -34,10 +37,13 @@ class Loops:
     def __init__(self, frames: list[KeyFrame]) -> None:
         self._visits, self._frames = Visits(frames), frames
         self._graph = Graph()
+        self._steps: list[Closure] = []  # these two wait to join the graph at the next solve
+        self._closures: list[Closure] = []
         self._poses: Floats = np.empty((0, 3))
         self._foci: Floats = np.empty((0, 2))
         self._own_foci: list[Floats] = []
         self._edges = np.empty((0, 4))  # two key frames; the variances of position and heading
+        self._windows: tuple[int, Floats, Floats] | None = None  # of a key frame and the next few
         self._linked: list[list[int]] = []
         self._sightings: list[Closure] = []  # found by search, and waiting for witnesses
 
@@ -50,13 +56,14 @@ class Loops:
         self._foci = np.vstack([self._foci, geometry.transform(pose, self._own_foci[k])])
         self._linked.append([])
         if k:
-            self._graph.add_odometry(k - 1, k, motion, information=np.linalg.inv(covariance))
-            self._note(Closure(k - 1, k, motion, covariance))
+            self._steps.append(Closure(k - 1, k, motion, covariance))
+            self._note(self._steps[-1])
         return self._accept(self._close(k, search=k % SEARCH_EVERY == 0))
 
     def review(self) -> list[Closure]:
         """Return the closures that the finished map reveals, such as those just before a loop."""
-        self._solve()
+        if len(self._poses) > YOUNGEST:
+            self._solve()
         found = []
         for k in range(len(self._poses)):
             found += self._accept(self._close(k, search=False))
@@ -67,7 +74,9 @@ class Loops:
         distances_m = np.hypot(*(self._foci[:old] - self._foci[k]).T)
         if not (distances_m < NEAR_M + WIDEST_M * search).any():
             return []
-        radii_m, angles_rad = (column[:old] for column in self._windows(k))
+        if self._windows is None or k - self._windows[0] not in range(SEARCH_EVERY) or search:
+            self._windows = k, *self._windows_of(k)
+        radii_m, angles_rad = (column[:old] for column in self._windows[1:])
         near = (distances_m < NEAR_M) & (radii_m < TRUSTED_M)
         found = []
         for i in nearest_of_each_visit(distances_m, near, MOST_VISITS):
@@ -78,7 +87,7 @@ class Loops:
             outline = None
             for i in nearest_of_each_visit(distances_m, far, MOST_VISITS):
                 if outline is None:
-                    recent = Submap(self._frames[max(k - QUERY_FRAMES, 0) : k + 1])
+                    recent = Submap(self._frames[max(k - QUERY_FRAMES, 0) : k + 1], self._frames[k])
                     outline = recent.outline_from(self._frames[k].pose)
                 found += self._search(i, k, outline, Window(radii_m[i], angles_rad[i]))
         return found
@@ -86,15 +95,14 @@ class Loops:
     def _is_linked(self, i: int, k: int) -> bool:
         return any(abs(i - j) < 2 * SPAN for j in self._linked[k])
 
-    def _windows(self, k: int) -> tuple[Floats, Floats]:
+    def _windows_of(self, k: int) -> tuple[Floats, Floats]:
         """Bound the error of key frame k, seen from each other, by the best chain between them."""
         a, b = self._edges[:, :2].T.astype(np.int32)
         levers = ((self._poses[b, :2] - self._poses[k, :2]) ** 2).sum(axis=1)
         shape, (position, heading) = (len(self._poses),) * 2, self._edges[:, 2:].T
-        radii_m, angles_rad = (
-            SIGMAS * np.sqrt(dijkstra(coo_array((weights, (a, b)), shape), False, k))
-            for weights in (position + heading * levers, heading)
-        )
+        chains = csr_array((position + heading * levers, (a, b)), shape)
+        radii_m = SIGMAS * np.sqrt(dijkstra(chains, False, k))
+        angles_rad = SIGMAS * np.sqrt(dijkstra(csr_array((heading, (a, b)), shape), False, k))
         return radii_m.clip(0, WIDEST_M), angles_rad + 0.03
 
     def _match(self, i: int, k: int, guess: Floats) -> list[Closure]:
@@ -112,7 +120,13 @@ class Loops:
         if len({c.later for c in agreeing}) < (WITNESSES if window.radius_m > 2 else 2):
             return []
         self._sightings = [c for c in self._sightings if c not in agreeing]
-        return agreeing
+        return agreeing if self._strain(agreeing) < MOST_STRAIN + 3 * len(agreeing) else []
+
+    def _strain(self, closures: list[Closure]) -> float:
+        """Return how much these would add to chi2: a false loop bends the map out of shape."""
+        before, trial = self._solve(), self._graph.copy()
+        add_closures(trial, closures)
+        return graphslam.optimize(trial, initialize=False, tolerance=ROUGHLY).chi2 - before
 
     def _agree(self, older: Closure, newer: Closure) -> bool:
         """Whether both put the newer one's key frame in the same place."""
@@ -126,7 +140,7 @@ class Loops:
 
     def _accept(self, closures: list[Closure]) -> list[Closure]:
         surprised = False
-        add_closures(self._graph, closures)
+        self._closures += closures
         for c in closures:
             self._note(c)
             self._linked[c.later].append(c.earlier)
@@ -141,8 +155,13 @@ class Loops:
         variances = np.linalg.eigvalsh(edge.covariance[:2, :2])[-1], edge.covariance[2, 2]
         self._edges = np.vstack([self._edges, [edge.earlier, edge.later, *variances]])
 
-    def _solve(self) -> None:
-        if len(self._poses) > 1:
-            graph = self._graph.with_values(self._poses, np.empty((0, 2)))
-            self._poses = graphslam.optimize(graph, initialize=False, tolerance=1e-3).poses.values
-            self._foci = geometry.transform(self._poses, np.array(self._own_foci))
+    def _solve(self) -> float:
+        """Bring the estimate up to date, and return its chi2."""
+        add_closures(self._graph, self._steps, kind=Kind.ODOMETRY)
+        add_closures(self._graph, self._closures)
+        self._steps, self._closures, self._windows = [], [], None
+        graph = self._graph.with_values(self._poses, np.empty((0, 2)))
+        result = graphslam.optimize(graph, initialize=False, tolerance=ROUGHLY)
+        self._graph, self._poses = result.graph, result.poses.values
+        self._foci = geometry.transform(self._poses, np.array(self._own_foci))
+        return result.chi2

@@ -10,7 +10,7 @@ from graphslam.arrays import Floats
 from graphslam.matching.closures import LEAST_POINTS, in_own_frame
 from graphslam.matching.search import Window
 from graphslam.matching.submaps import KeyFrame, Submap, sample
-from graphslam.matching.surfaces import Fit
+from graphslam.matching.surfaces import Fit, Surface
 from graphslam_frontends.laser.sweeps import Sweeps
 from graphslam_frontends.logs.readings import Scan
 
@@ -18,6 +18,10 @@ RECENT = 30  # key frames in the map that is tracked against
 KEY_M, KEY_RAD = 0.3, 0.3
 KEY_SHARE = 0.6  # a scan that fits less than this shows something new
 SETBACK = 0.8  # a fit this much worse than the last ones is checked by a search
+FAILURE = 0.45  # and one this much worse by a wide search, after which it counts as lost
+ANYWHERE_NEAR = Window(2.0, math.pi)
+REACH_M = 0.25  # how far a fit finds its way along a corridor
+LEAP_M, FASTEST_MPS = 1.5, 10.0
 FLOOR = np.diag([0.005, 0.005, 0.001]) ** 2
 
 
@@ -49,6 +53,7 @@ class Tracker:
         self._pose: Floats = np.zeros(3)
         self._motion: Floats = np.zeros(3)
         self._covariance: Floats = np.zeros((3, 3))  # since the last key frame, on the local axes
+        self._blind_m = 0.0  # how unsure the last motion is, where its scan could not tell
         self._last: Scan | None = None
         self._sweeps = Sweeps()
         self._has_odometry, self._usual_share = False, 0.8
@@ -60,12 +65,13 @@ class Tracker:
         prior = np.linalg.inv(self._covariance + noise)
         sweep = self._sweep_share(scan)
         outline = self._sweeps.outline(scan, sweep * forecast.motion)
-        fit = self._match(outline, guess, prior, forecast)
+        fit, prior = self._match(outline, guess, prior, forecast)
         if sweep:
             outline, fit = self._straighten(scan, sweep, fit, guess, prior)
         self._motion = geometry.between(self._pose, fit.pose)
         self._pose, self._last = fit.pose, scan
         self._covariance = np.linalg.inv(prior + fit.information)
+        self._blind_m = (forecast.sigma_m**-2 + _weakest(fit.information)[0]) ** -0.5
 
         motion = geometry.between(self.frames[-1].pose, fit.pose) if self.frames else fit.pose
         covariance = in_own_frame(fit.pose, self._covariance) + FLOOR
@@ -85,7 +91,7 @@ class Tracker:
         self._covariance = np.zeros((3, 3))
         recent = self.frames[-RECENT:]
         enough = sum(len(frame.outline) for frame in recent) >= LEAST_POINTS
-        self._submap = Submap(recent) if enough else None
+        self._submap = Submap(recent, frame) if enough else None
 
     def _sweep_share(self, scan: Scan) -> float:
         """Return the share of the time since the last scan that this one took."""
@@ -109,25 +115,65 @@ class Tracker:
         return outline, fit
 
     def _forecast(self, scan: Scan) -> _Forecast:
-        """Go by odometry, or else on as before. Odometry that has never moved is not connected."""
+        """Go by odometry, or else on as before.
+
+        Odometry that has never moved is not connected, and odometry that leaps was reset.
+        """
+        waited_s = max(scan.stamp_s - self._last.stamp_s, 0.0) if self._last else 0.0
         if self._last and self._last.odometry is not None and scan.odometry is not None:
             motion = geometry.between(self._last.odometry, scan.odometry)
             self._has_odometry |= bool((self._last.odometry != scan.odometry).any())
-            if self._has_odometry:
-                travel_m, turn_rad = math.hypot(motion[0], motion[1]), abs(motion[2])
+            travel_m, turn_rad = math.hypot(motion[0], motion[1]), abs(motion[2])
+            if self._has_odometry and travel_m < min(LEAP_M + FASTEST_MPS * waited_s, 1e3):
                 sigma_m = 0.01 + 0.1 * travel_m + 0.05 * turn_rad
                 return _Forecast(motion, sigma_m, 0.02 + 0.1 * travel_m + 0.2 * turn_rad)
-        return _Forecast(self._motion * [1, 1, 0.7], 0.08, 0.15)
+        change_m = max(0.06, 0.25 * waited_s, 0.3 * math.hypot(*self._motion[:2]))
+        sigma_m = math.hypot(change_m, self._blind_m)
+        return _Forecast(self._motion * [1, 1, 0.7], min(sigma_m, 0.5), 0.15)
 
-    def _match(self, outline: Floats, guess: Floats, prior: Floats, forecast: _Forecast) -> Fit:
+    def _match(
+        self, outline: Floats, guess: Floats, prior: Floats, forecast: _Forecast
+    ) -> tuple[Fit, Floats]:
+        """Return the fit, and the prior that still holds: a surprise discredits the forecast."""
         if self._submap is None or len(outline) < LEAST_POINTS // 2:
-            return Fit(guess, np.zeros((3, 3)), 0.0)
-        fit = self._submap.surface.fit(outline, guess, prior)
-        if fit.share < SETBACK * self._usual_share and len(points := sample(outline)):
-            window = Window(0.3 + 4 * forecast.sigma_m, 0.3 + 4 * forecast.sigma_rad)
-            if place := self._submap.field.search(points, guess, window, 0.2, 1.0):
-                other = self._submap.surface.fit(outline, guess, prior / 25, place.pose)
-                fit = other if other.share > 1.1 * fit.share + 0.05 else fit
+            return Fit(guess, np.zeros((3, 3)), 0.0), prior
+        fit, points = _best_fit(self._submap.surface, outline, guess, prior, forecast.sigma_m), None
+        near = Window(min(0.3 + 4 * forecast.sigma_m, 2), 0.3 + 4 * forecast.sigma_rad)
+        searches = (near, SETBACK, 0.1), (ANYWHERE_NEAR, FAILURE, 0.25)
+        for window, setback, margin in searches:
+            if fit.share >= setback * self._usual_share:
+                break
+            points = sample(outline) if points is None else points
+            place = len(points) and self._submap.field.search(points, guess, window, 0.2)
+            if place:
+                loose = np.diag(np.array([window.radius_m / 2] * 2 + [window.angle_rad]) ** -2)
+                other = self._submap.surface.fit(outline, place.pose, loose)
+                if other.share > fit.share + margin:
+                    fit, prior = other, loose
+        if fit.share < FAILURE * self._usual_share:
+            self.lost += 1
+            fit = Fit(fit.pose, fit.information * 0.01, fit.share)
         self._usual_share += 0.3 * (fit.share - self._usual_share)
-        self.lost += fit.share < 0.15
-        return fit
+        return fit, prior
+
+
+def _best_fit(
+    surface: Surface, outline: Floats, guess: Floats, prior: Floats, sigma_m: float
+) -> Fit:
+    """In a corridor most points fit anywhere, so a vague guess is tried at several places on it."""
+    first = best = surface.fit(outline, guess, prior)
+    along, lead = _weakest(first.information)[1], 0.02
+    for step in range(1, min(int(2.5 * sigma_m / REACH_M), 3) + 1):
+        for shift in step * REACH_M * along, -step * REACH_M * along:
+            other = surface.fit(outline, guess + shift, prior, first.pose + shift)
+            if other.share > first.share + lead:
+                best, lead = other, other.share - first.share
+    return best
+
+
+def _weakest(information: Floats) -> tuple[float, Floats]:
+    """Return the least information along any direction of travel, and that direction."""
+    (xx, xy), (_, yy) = information[:2, :2].tolist()
+    angle = math.atan2(2 * xy, xx - yy) / 2
+    least = max((xx + yy) / 2 - math.hypot((xx - yy) / 2, xy), 0.0)
+    return least, np.array([-math.sin(angle), math.cos(angle), 0.0])

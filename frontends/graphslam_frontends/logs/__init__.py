@@ -32,7 +32,10 @@ def open_recording(
         if not path.exists():
             raise FormatError(f"{path}: No such file or directory; check the path")
         if not is_recording(path):
-            raise FormatError(f"{path}: this is no laser recording; pass a CARMEN log or a ROS bag")
+            raise FormatError(
+                f"{path}: this is no laser recording; pass a CARMEN log or a ROS bag, "
+                "or to `map` a folder of clouds"
+            )
     if len({is_bag(path) for path in paths}) != 1:
         raise FormatError("pass one recording, or parts of one that all have the same format")
     if is_bag(paths[0]):

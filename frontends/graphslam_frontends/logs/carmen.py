@@ -107,7 +107,8 @@ class _Parser:
             ranges, angles, poses = self._robot_laser(numbers)
         else:
             ranges, angles, poses = self._laser(numbers, named_host=not _is_number(fields[-2]))
-        _expect(abs(stamp_s) < 1e15 and bool(np.isfinite(angles).all()))
+        _expect(abs(stamp_s) < 1e15)
+        poses = np.where(np.abs(poses) < 1e9, poses, np.nan)
         ranges[~(ranges > 0)] = np.nan
         laser, robot = poses.reshape(2, 3)
         if self._mounting is None:
@@ -134,7 +135,7 @@ class _Parser:
 
     def _robot_laser(self, numbers: Floats) -> tuple[Floats, Floats, Floats]:
         start, step, farthest = numbers[[1, 3, 4]]
-        _expect(0 < numbers[7] <= len(numbers) - 18)
+        _expect(0 < numbers[7] <= len(numbers) - 18 and abs(start) < 7 and abs(step) < 7)
         count = int(numbers[7])
         ranges, rest = numbers[8 : 8 + count], numbers[8 + count :]
         # After the remissions come two poses and four or five numbers more.

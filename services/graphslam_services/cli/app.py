@@ -27,6 +27,7 @@ COMMANDS = [
     "export",
     "import",
     "maps",
+    "freeze",
     "trust",
     "token",
     "backup",

@@ -38,6 +38,7 @@ def map(
     Example: graphslam map intel.clf -o intel
     """
     import graphslam
+    from graphslam.formats import MAP_FILE
     from graphslam.formats.map_server import write_grid
     from graphslam.occupancy import draw_grid
     from graphslam.occupancy.grid import check_resolution
@@ -49,17 +50,20 @@ def map(
     make_folder(folder)
     name = name or folder.resolve().name
     with _streaming(server, name, robot, recording.dimension) if server else nullcontext() as send:
-        result = mapped(recording, send)
-    graphs = [folder / file for file in ("map.slam", "path.tum", "graph.g2o")]
-    for output in graphs:  # first, so that a grid that is too large loses nothing
+        result = mapped(recording, send, folder / "map.ply")
+    outputs = [folder / file for file in (MAP_FILE, "path.tum", "graph.g2o")]
+    for output in outputs:  # first, so that a grid that is too large loses nothing
         graphslam.write(result, output)
-    grids = [folder / file for file in ("map.pgm", "map.yaml", "map.png")]
-    grid = draw_grid(result.graph, resolution)
-    for output in grids[1:]:
-        write_grid(grid, output)
+    if recording.dimension == 2:
+        grid = draw_grid(result.graph, resolution)
+        outputs += [folder / file for file in ("map.pgm", "map.yaml", "map.png")]
+        for output in outputs[-2:]:
+            write_grid(grid, output)
+    else:
+        outputs.append(folder / "map.ply")
     scans = len(result.graph.waypoints)
     more = {"scans": scans}, [f"{'Scans':<14}{scans:,}"]
-    deliver(result, graphs + grids, as_json, done=graphs + grids, more=more)
+    deliver(result, outputs, as_json, done=outputs, more=more)
 
 
 @contextmanager

@@ -27,19 +27,22 @@ def opened(
     odometry_topic: str | None = None,
     mounting: str | None = None,
 ) -> "Recording":
+    from graphslam_frontends.clouds.folder import CloudFolder, cloud_files
     from graphslam_frontends.logs import open_recording
 
     try:
         numbers = None if mounting is None else [float(part) for part in mounting.split(",")]
     except ValueError:
         raise InputError(f"--mounting is {mounting!r}; write it as 0.2,0,3.1416") from None
+    if len(parts) == 1 and cloud_files(parts[0]):
+        return CloudFolder(parts[0], mounting=numbers)
     return open_recording(*parts, topic=topic, odometry_topic=odometry_topic, mounting=numbers)
 
 
-def mapped(recording: "Recording", send: Callable[["Graph"], object] | None = None) -> "Result":
-    """Run the laser front end under a progress bar."""
-    from graphslam_frontends.laser import map_scans
-
+def mapped(
+    recording: "Recording", send: Callable[["Graph"], object] | None = None, ply: Path | None = None
+) -> "Result":
+    """Run the front end that suits the recording, under a progress bar."""
     with progress_bar("Mapping", 1000) as show:
 
         def shown() -> Iterator[Any]:
@@ -48,17 +51,27 @@ def mapped(recording: "Recording", send: Callable[["Graph"], object] | None = No
                 yield reading
             show(1000, "closing loops")
 
-        result = map_scans(shown(), send)
-    result.warnings[:0] = recording.warnings
-    result.graph.warnings[:0] = recording.warnings
+        if recording.dimension == 2:
+            from graphslam_frontends.laser import map_scans
+
+            result = map_scans(shown(), send)
+        else:
+            from graphslam_frontends.clouds import map_clouds
+
+            result = map_clouds(shown(), ply=ply)
+            if send:
+                send(result.graph)
+    for warnings in result.warnings, result.graph.warnings:
+        warnings[:] = dict.fromkeys([*recording.warnings, *warnings])
     return result
 
 
 def read_input(path: Path, dialect: str | None) -> "Graph":
     """Read a graph, or make one of a laser recording."""
     import graphslam
+    from graphslam_frontends.clouds.folder import cloud_files
     from graphslam_frontends.logs import is_recording
 
-    if is_recording(path):
+    if is_recording(path) or cloud_files(path):
         return mapped(opened([path])).graph
     return graphslam.read(path, dialect=dialect)

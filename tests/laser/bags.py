@@ -1,0 +1,81 @@
+"""Bags written as a robot's drivers would."""
+
+import numpy as np
+from rosbags import rosbag1, rosbag2
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from graphslam import geometry
+
+
+class BagWriter:
+    """A name that ends in .bag gives a ROS 1 bag, and any other a ROS 2 folder."""
+
+    def __init__(self, path):
+        ros1 = path.suffix == ".bag"
+        self._store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
+        if ros1:
+            definition = "geometry_msgs/TransformStamped[] transforms"
+            self._store.register(get_types_from_msg(definition, "tf2_msgs/msg/TFMessage"))
+        self._writer = rosbag1.Writer(path) if ros1 else rosbag2.Writer(path, version=8)
+        self._serialize = self._store.serialize_ros1 if ros1 else self._store.serialize_cdr
+        self._sequence, self._connections = [0] * ros1, {}
+
+    def __enter__(self):
+        self._writer.open()
+        return self
+
+    def __exit__(self, *_):
+        self._writer.close()
+
+    def scan(self, stamp_s, ranges, angles, topic="/scan", frame="laser", sweep_s=0.0):
+        angles = angles[0], angles[-1], angles[1] - angles[0]
+        numbers = *angles, sweep_s / (len(ranges) - 1), 0.1, 0.1, 30.0
+        columns = np.float32(ranges), np.float32([])
+        header = self._header(stamp_s, frame)
+        self._write(topic, stamp_s, self._new("sensor_msgs/LaserScan", header, *numbers, *columns))
+
+    def cloud(self, stamp_s, points, topic="/points", frame="laser"):
+        rows = np.float32(np.column_stack([np.ones(len(points)), points]))
+        names = ["intensity", "x", "y", "z"]
+        fields = [self._new("sensor_msgs/PointField", n, 4 * k, 7, 1) for k, n in enumerate(names)]
+        layout = 1, len(rows), fields, False, 16, 16 * len(rows)
+        content = self._header(stamp_s, frame), *layout, rows.ravel().view(np.uint8), False
+        self._write(topic, stamp_s, self._new("sensor_msgs/PointCloud2", *content))
+
+    def odometry(self, stamp_s, pose, topic="/odom"):
+        pose, still = geometry.to_3d(pose), self._new("geometry_msgs/Vector3", 0, 0, 0)
+        place = self._new("geometry_msgs/Pose", *self._parts("Point", pose))
+        twist = self._new("geometry_msgs/Twist", still, still)
+        content = (
+            self._new("geometry_msgs/PoseWithCovariance", place, np.zeros(36)),
+            self._new("geometry_msgs/TwistWithCovariance", twist, np.zeros(36)),
+        )
+        header = self._header(stamp_s, "odom")
+        self._write(topic, stamp_s, self._new("nav_msgs/Odometry", header, "base_link", *content))
+
+    def transform(self, stamp_s, parent, child, pose, topic="/tf"):
+        motion = self._new("geometry_msgs/Transform", *self._parts("Vector3", geometry.to_3d(pose)))
+        header = self._header(stamp_s, parent)
+        entry = self._new("geometry_msgs/TransformStamped", header, child, motion)
+        self._write(topic, stamp_s, self._new("tf2_msgs/TFMessage", [entry]))
+
+    def _new(self, name, *fields):
+        return self._store.types[name.replace("/", "/msg/")](*fields)
+
+    def _parts(self, position, pose):
+        turn = self._new("geometry_msgs/Quaternion", *pose[3:])
+        return self._new(f"geometry_msgs/{position}", *pose[:3]), turn
+
+    def _header(self, stamp_s, frame):
+        time = self._new("builtin_interfaces/Time", *divmod(round(stamp_s * 1e9), 10**9))
+        return self._new("std_msgs/Header", *self._sequence, time, frame)
+
+    def _write(self, topic, stamp_s, message):
+        kind = message.__msgtype__
+        if topic not in self._connections:
+            self._connections[topic] = self._writer.add_connection(
+                topic, kind, typestore=self._store
+            )
+        self._writer.write(
+            self._connections[topic], round(stamp_s * 1e9), self._serialize(message, kind)
+        )

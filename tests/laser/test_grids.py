@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from PIL import Image
+
+import graphslam
+from graphslam import FormatError, Graph, GraphError
+from graphslam.eif import marginalize
+from graphslam.formats.map_server import read_grid, write_grid
+from graphslam.occupancy import FREE, OCCUPIED, UNKNOWN, draw_grid
+
+
+@pytest.fixture
+def graph():
+    """A robot at (1, 2) faces up, and sees a wall 3 m ahead."""
+    graph = Graph()
+    graph.add_poses([0, 1], [[1, 1, np.pi / 2], [1, 2, np.pi / 2]])
+    graph.add_odometry(0, 1, [1, 0, 0], sigmas=0.1)
+    graph.add_scan(1, np.column_stack([np.full(99, 3.02), np.linspace(-1, 1, 99)]), origin=(0.5, 0))
+    return graph
+
+
+def test_hits_are_occupied_and_beams_free(graph):
+    grid = draw_grid(graph)
+    assert_allclose(grid.centres(grid.cells == OCCUPIED)[:, 1], 5.025)
+    free = grid.centres(grid.cells == FREE)
+    assert_allclose([free[:, 1].min(), free[:, 1].max()], [2.525, 4.975])
+    assert len(free) * 0.05**2 == pytest.approx(2.52, rel=0.06)  # the beams' triangle
+
+
+def test_files_hold_what_nav2_expects(graph, tmp_path):
+    graphslam.write(graph, tmp_path / "a map.yaml")
+    grid, read = draw_grid(graph), read_grid(tmp_path / "a map.yaml")
+    assert (read.cells == grid.cells).all()
+    assert (read.origin, read.resolution_m) == (grid.origin, 0.05)
+    height, width = grid.cells.shape
+    header, pixels = (tmp_path / "a map.pgm").read_bytes().split(b"255\n", 1)
+    assert header.split() == [b"P5", b"%d" % width, b"%d" % height]
+    assert set(pixels) == {0, 205, 254}
+    assert pixels.index(0) // width < height / 4  # the wall is at the top
+    assert "free_thresh: 0.196" in (tmp_path / "a map.yaml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("settings", "cells"),
+    [
+        ("free_thresh: 0.25", [OCCUPIED, UNKNOWN, UNKNOWN, FREE]),
+        ("negate: 1", [FREE, UNKNOWN, OCCUPIED, OCCUPIED]),
+        ("mode: raw", [FREE, OCCUPIED, UNKNOWN, UNKNOWN]),
+    ],
+)
+def test_other_tools_maps(tmp_path, settings, cells):
+    Image.fromarray(np.uint8([[0, 100, 205, 254]])).convert("RGB").save(tmp_path / "m.png")
+    text = f"image: /elsewhere/m.png\nresolution: 0.1\norigin: [1, 2, 1.5707963]\n{settings}"
+    (tmp_path / "m.yaml").write_text(text)
+    grid = read_grid(tmp_path / "m.yaml")
+    assert grid.cells.tolist() == [cells]
+    assert_allclose(grid.centres(np.bool_([[0, 0, 0, 1]])), [[0.95, 2.35]], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("m.pgm", "gone.pgm", "gone.pgm is missing"),
+        ("m.pgm", "m.yaml", "cannot read the image"),
+        ("0.05", "-1", "resolution is -1"),
+        ("origin", "start", "origin is missing"),
+        ("negate: 0", "negate: [0", "m.yaml:6: this is not YAML"),
+    ],
+)
+def test_a_bad_map_says_what_is_wrong(graph, tmp_path, old, new, message):
+    path = tmp_path / "m.yaml"
+    write_grid(draw_grid(graph), path)
+    path.write_text(path.read_text().replace(old, new, 1))
+    with pytest.raises(FormatError, match=message):
+        read_grid(path)
+
+
+def test_scans_are_stored_whole_and_go_with_their_pose(graph, tmp_path):
+    graph.add_scan(0, [])
+    graph.add_odometry(1, 2, [1, 0, 0], sigmas=0.1)
+    graphslam.write(graph, tmp_path / "map.slam")
+    read = graphslam.read(tmp_path).scans
+    assert read.poses.tolist() == [1, 0]
+    assert (read.origins == graph.scans.origins).all()
+    assert all(map(np.array_equal, read.points, graph.scans.points))
+    assert marginalize(graphslam.optimize(graph).graph, poses=[1]).scans.poses.tolist() == [0]
+
+
+def test_what_cannot_be_drawn_is_refused(graph, tmp_path):
+    for points in [1.0, 2.0], [[np.nan, 0]], [[1, 2, 3]], 7:
+        with pytest.raises(GraphError, match="point"):
+            graph.add_scan(1, points)
+    graph.add_scan(1, [[1e4, 1e4]])
+    with pytest.raises(GraphError, match="coarser resolution"):
+        draw_grid(graph)
+    with pytest.raises(FormatError, match=r"m.yaml: the graph has no scans"):
+        graphslam.write(Graph(), tmp_path / "m.yaml")
