@@ -1,85 +1,170 @@
 """Poses from relative poses alone, with no guess: rotations first, and then positions."""
 
+import math
+
 import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.eif.problem import Problem
-from graphslam.sparse.cholesky import Cholesky
+from graphslam.compiled import helper, kernel
+from graphslam.eif.problem import Problem, Term
+from graphslam.factors import algebra
+from graphslam.factors.algebra import AXES, Vector
+from graphslam.sparse.blocks import SET, Pointer, Size, at, product, size
+from graphslam.sparse.cholesky import PINNING_PIVOT, Cholesky
 from graphslam.sparse.matrix import BlockMatrix
 from graphslam.sparse.structure import Structure
 
 # Each edge gets at least this share of the typical weight, so that none leaves a pose undefined.
 WEIGHT_FLOOR = 1e-6
+SAMPLES = 64  # of each kind of edge, which tell what is typical
+_FOUR = size(4)
 
 
 def chordal_poses(problem: Problem, roots: Mask, structure: Structure) -> Floats:
     """Return every pose in the frame of its root. `structure` is that of the pose edges."""
     d, count, edges = problem.dimension, problem.pose_count, problem.pose_edges
     links = [term for term in problem.terms if term.kind.links_poses]
-    steps = np.concatenate([term.measurements for term in links])
-    information = np.concatenate([term.information for term in links])
-    turns, eye = geometry.rotation_matrix(steps), np.eye(d)
-    factor = Cholesky(structure, d)
+    factor, couplings = Cholesky(structure, d), np.empty((len(edges), d, d))
+    shares = couplings[: len(links[0])], couplings[len(links[0]) :]
+    poses = np.zeros((count, geometry.POSE_SIZE[d]))
+
+    def factorize(diagonal: Floats) -> None:
+        diagonal[roots] = PINNING_PIVOT * np.eye(d)
+        factor.factorize(BlockMatrix(diagonal, edges, couplings))
 
     # Rj = Ri·Z is linear in each row of R, once R is no longer required to be a rotation.
-    weights = _floored(np.einsum("nii->n", information[:, d:, d:]))
-    degrees = np.bincount(edges.ravel(), np.repeat(weights, 2), count)
-    relaxed = BlockMatrix(degrees[:, None, None] * eye, edges, -weights[:, None, None] * turns)
-    starts = [roots[:, None] * axis for axis in (eye if d == 3 else eye[:1])]
-    rows = _solve_from(factor, relaxed, roots, starts, [-(relaxed @ start) for start in starts])
+    diagonal, floor = np.zeros((count, d, d)), _floor(links, slice(d, None))
+    for term, share in zip(links, shares, strict=False):
+        _add_turns(term.nodes, term.measurements, term.information, floor, diagonal, share, size(d))
+    factorize(diagonal)
+    pulls = np.zeros((1 if d == 2 else 3, count, d))
+    pulls[:, roots] = PINNING_PIVOT * np.eye(d)[: len(pulls), None]
+    rows = np.stack([factor.solve(pull) for pull in pulls], axis=1)
     if d == 2:
-        poses: Floats = np.zeros((count, 3))
-        poses[:, 2] = np.arctan2(-rows[0][:, 1], rows[0][:, 0])
+        poses[:, 2] = np.arctan2(-rows[:, 0, 1], rows[:, 0, 0])
     else:
-        poses = geometry.from_matrix(_nearest_rotations(np.stack(rows, 1)), np.zeros((count, 3)))
+        _nearest_rotations(rows, poses, np.empty((4, 4)))
 
     # With the rotations known, tj − ti = Ri·t is linear too.
-    frames = geometry.rotation_matrix(poses)[edges[:, 0]]
-    moves = np.einsum("nij,nj->ni", frames, steps[:, :d])
-    frames = frames @ turns
-    stiffness = frames @ np.ascontiguousarray(information[:, :d, :d]) @ frames.mT.copy()
-    traces = np.einsum("nii->n", stiffness)
-    stiffness += (_floored(traces) - traces)[:, None, None] * eye
-    pulls = np.einsum("nij,nj->ni", stiffness, moves)
-    diagonal = _sum_at(edges[:, 0], stiffness, count) + _sum_at(edges[:, 1], stiffness, count)
-    xi = _sum_at(edges[:, 1], pulls, count) - _sum_at(edges[:, 0], pulls, count)
-    springs = BlockMatrix(diagonal, edges, -stiffness)
-    poses[:, :d] = _solve_from(factor, springs, roots, [np.zeros((count, d))], [xi])[0]
+    diagonal[:], xi, floor = 0, np.zeros((count, d)), _floor(links, slice(d))
+    for term, share in zip(links, shares, strict=False):
+        edge = term.nodes, term.measurements, term.information
+        _add_moves(*edge, poses, floor, diagonal, share, xi, size(d))
+    factorize(diagonal)
+    poses[:, :d] = factor.solve(xi)
+    poses[roots] = geometry.identity(d)
     return poses
 
 
-def _floored(weights: Floats) -> Floats:
-    positive = weights[weights > 0]
-    return weights + (WEIGHT_FLOOR * np.median(positive) if len(positive) else 1.0)
+def _floor(links: list[Term], axes: slice) -> float:
+    samples = [term.information[:: 1 + len(term) // SAMPLES, axes, axes] for term in links]
+    traces = np.sort(np.einsum("nii->n", np.concatenate(samples)))
+    positive = traces[traces > 0]
+    return WEIGHT_FLOOR * float(positive[len(positive) // 2] if len(positive) else 1)
 
 
-def _sum_at(nodes: Ints, values: Floats, count: int) -> Floats:
-    sums = [np.bincount(nodes, column, count) for column in values.reshape(len(nodes), -1).T]
-    return np.stack(sums, axis=1, dtype=float).reshape(count, *values.shape[1:])
+@helper
+def _axes(pose: Pointer, dimension: Size) -> tuple[Vector, Vector, Vector]:
+    """The columns of a pose's rotation matrix."""
+    if len(dimension) == 2:
+        cos, sin = algebra.cos_sin(pose[2])
+        return (cos, sin, 0.0), (-sin, cos, 0.0), AXES[2]
+    q = algebra.read_pose(pose)[1]
+    return algebra.rotate(q, AXES[0]), algebra.rotate(q, AXES[1]), algebra.rotate(q, AXES[2])
 
 
-def _solve_from(
-    factor: Cholesky, matrix: BlockMatrix, roots: Mask, starts: list[Floats], pulls: list[Floats]
-) -> list[Floats]:
-    """Return each start plus the step that its pull causes, with the roots held."""
-    matrix.hold(np.repeat(roots[:, None], matrix.diagonal.shape[1], axis=1))
-    for pull in pulls:
-        pull[roots] = 0
-    factor.factorize(matrix)
-    return [start + factor.solve(pull) for start, pull in zip(starts, pulls, strict=True)]
+@helper
+def _combine(axes: tuple[Vector, Vector, Vector], weights: Vector) -> Vector:
+    first = algebra.add(algebra.scale(axes[0], weights[0]), algebra.scale(axes[1], weights[1]))
+    return algebra.add(first, algebra.scale(axes[2], weights[2]))
 
 
-def _nearest_rotations(matrices: Floats) -> Floats:
-    """Newton-Schulz steps settle most matrices, for far less than an SVD; it takes the rest."""
-    lengths = np.sqrt(np.einsum("nij,nij->n", matrices, matrices) / 3)
-    rotations = matrices / lengths.clip(1e-300)[:, None, None]
-    for _ in range(3):
-        squares = rotations.mT.copy() @ rotations
-        rotations = rotations @ (1.5 * np.eye(3) - 0.5 * squares)
-    volumes = (np.cross(rotations[:, 0], rotations[:, 1]) * rotations[:, 2]).sum(axis=1)
-    rough = ~(np.abs(volumes - 1) < 1e-3)
-    u, _, vt = np.linalg.svd(np.nan_to_num(matrices[rough]))
-    u[:, :, -1] *= np.linalg.det(u @ vt)[:, None]
-    rotations[rough] = u @ vt
-    return rotations
+@helper
+def _padded(source: Pointer, dimension: Size) -> Vector:
+    return source[0], source[1], source[2] if len(dimension) == 3 else 0.0
+
+
+@kernel
+def _add_turns(
+    nodes: Ints,
+    steps: Floats,
+    information: Floats,
+    floor: float,
+    diagonal: Floats,
+    couplings: Floats,
+    dimension: Size,
+) -> None:
+    d, b = len(dimension), 3 * len(dimension) - 3
+    for f in range(len(nodes)):
+        weight, turn = floor, _axes(at(steps, f * steps.shape[1]), dimension)
+        for k in range(d, b):
+            weight += at(information, f * b * b)[k * b + k]
+        first, second = at(diagonal, nodes[f, 0] * d * d), at(diagonal, nodes[f, 1] * d * d)
+        for r in range(d):
+            first[r * d + r] += weight
+            second[r * d + r] += weight
+            for c in range(d):
+                at(couplings, f * d * d)[r * d + c] = -weight * turn[c][r]
+
+
+@kernel
+def _add_moves(
+    nodes: Ints,
+    steps: Floats,
+    information: Floats,
+    poses: Floats,
+    floor: float,
+    diagonal: Floats,
+    couplings: Floats,
+    xi: Floats,
+    dimension: Size,
+) -> None:
+    """Each edge is a spring, whose stiffness is its information turned into the map's frame."""
+    d, b = len(dimension), 3 * len(dimension) - 3
+    for f in range(len(nodes)):
+        i, j, step = nodes[f, 0], nodes[f, 1], at(steps, f * steps.shape[1])
+        own, turn = _axes(at(poses, i * poses.shape[1]), dimension), _axes(step, dimension)
+        frame = _combine(own, turn[0]), _combine(own, turn[1]), _combine(own, turn[2])
+        move, matrix = _combine(own, _padded(step, dimension)), at(information, f * b * b)
+        halves = (
+            _combine(frame, _padded(matrix, dimension)),
+            _combine(frame, _padded(at(matrix, b), dimension)),
+            _combine(frame, _padded(at(matrix, 2 * b), dimension)),
+        )
+        for r in range(d):
+            row = _combine(halves, (frame[0][r], frame[1][r], frame[2][r]))
+            row = algebra.add(row, algebra.scale(AXES[r], floor))
+            at(xi, i * d)[r] -= algebra.inner(row, move)
+            at(xi, j * d)[r] += algebra.inner(row, move)
+            for c in range(d):
+                at(diagonal, i * d * d)[r * d + c] += row[c]
+                at(diagonal, j * d * d)[r * d + c] += row[c]
+                at(couplings, f * d * d)[r * d + c] = -row[c]
+
+
+@kernel
+def _nearest_rotations(matrices: Floats, poses: Floats, scratch: Floats) -> None:
+    """For a rotation, `outer` is qqᵀ. For another matrix, squaring it leaves that of the nearest."""
+    outer = at(scratch, 0)
+    for node in range(len(poses)):
+        m, squares = at(matrices, 9 * node), 0.0
+        for k in range(9):
+            squares += m[k] * m[k]
+        length, trace = math.sqrt(squares / 3), m[0] + m[4] + m[8]
+        for r in range(3):
+            for c in range(3):
+                outer[4 * r + c] = m[3 * r + c] + m[3 * c + r]
+            outer[5 * r] += length - trace
+            after, before = (r + 1) % 3, (r + 2) % 3
+            outer[12 + r] = outer[4 * r + 3] = m[3 * before + after] - m[3 * after + before]
+        outer[15] = length + trace
+        for k in range(16):
+            outer[k] *= 0.25 / length
+        for _ in range(5):
+            product(outer, SET, outer, outer, _FOUR, _FOUR, _FOUR, 1)
+        best = 3
+        for r in range(3):
+            best = r if outer[5 * r] > outer[5 * best] else best
+        q = algebra.read_vector(at(outer, 4 * best)), outer[4 * best + 3]
+        algebra.write_pose(at(poses, 7 * node), algebra.ZERO, q if q[1] == q[1] else algebra.LEVEL)

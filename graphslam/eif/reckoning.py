@@ -7,8 +7,10 @@ from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import kernel
 from graphslam.eif.landmarks import place_landmarks
 from graphslam.eif.problem import Problem
+from graphslam.factors import algebra
 from graphslam.factors.kinds import Kind
 from graphslam.sparse.adjacency import group_by
+from graphslam.sparse.blocks import at
 
 
 def complete(problem: Problem) -> Floats:
@@ -28,23 +30,39 @@ def chain_poses(problem: Problem, poses: Floats) -> Floats:
     links = [term for term in problem.terms if term.kind.links_poses]
     odometry_count = sum(len(term) for term in links if term.kind is Kind.ODOMETRY)
     ends, known = problem.pose_edges.reshape(-1), ~np.isnan(poses[:, 0])
-    arrivals, queues = np.full(count, -1), np.empty((2, len(ends) + 1), np.int64)
-    _span(*group_by(ends, count), ends, odometry_count, known.copy(), arrivals, queues)
+    arrivals, stacks = np.empty(count, np.int64), np.empty((2, len(ends) + 1), np.int64)
+    entered = _span(*group_by(ends, count), ends, odometry_count, known.copy(), arrivals, stacks)
+    chained = np.where(known[:, None], poses, origin)
+    if entered:
+        steps = np.concatenate([term.measurements for term in links])
+        (_follow_planar if len(origin) == 3 else _follow_spatial)(
+            arrivals[:entered], ends, steps, chained
+        )
+    return chained
 
-    # Each pose starts relative to its parent in the tree. Every round doubles the reach.
-    parents, offsets = np.full(count, -1), np.where(known[:, None], poses, origin)
-    rows = np.flatnonzero(arrivals >= 0)
-    if len(rows):
-        steps = np.concatenate([term.measurements for term in links])[arrivals[rows] // 2]
-        backwards = arrivals[rows] % 2 == 0
-        steps[backwards] = geometry.inverse(steps[backwards])
-        parents[rows], offsets[rows] = ends[arrivals[rows] ^ 1], steps
-    while len(rows):
-        above = parents[rows]
-        offsets[rows] = geometry.compose(offsets[above], offsets[rows])
-        parents[rows] = parents[above]
-        rows = rows[parents[rows] >= 0]
-    return offsets
+
+@kernel
+def _follow_planar(arrivals: Ints, ends: Ints, steps: Floats, poses: Floats) -> None:
+    for end in arrivals:
+        x, y, heading = algebra.read_vector(at(poses, 3 * ends[end ^ 1]))
+        forward, left, turn = algebra.read_vector(at(steps, 3 * (end // 2)))
+        if end % 2 == 0:  # against the edge's direction
+            forward, left, turn = -forward, -left, -turn
+        cos, sin = algebra.cos_sin(heading if end % 2 else heading + turn)
+        x, y = x + cos * forward - sin * left, y + sin * forward + cos * left
+        algebra.write_vector(at(poses, 3 * ends[end]), (x, y, algebra.wrap(heading + turn)))
+
+
+@kernel
+def _follow_spatial(arrivals: Ints, ends: Ints, steps: Floats, poses: Floats) -> None:
+    for end in arrivals:
+        origin, q = algebra.read_pose(at(poses, 7 * ends[end ^ 1]))
+        shift, turn = algebra.read_pose(at(steps, 7 * (end // 2)))
+        if end % 2 == 0:
+            turn = algebra.conjugate(turn)
+            shift = algebra.rotate(turn, algebra.scale(shift, -1.0))
+        origin = algebra.add(origin, algebra.rotate(q, shift))
+        algebra.write_pose(at(poses, 7 * ends[end]), origin, algebra.multiply(q, turn))
 
 
 @kernel
@@ -56,12 +74,12 @@ def _span(
     reached: Mask,
     arrivals: Ints,
     stacks: Ints,
-) -> None:
+) -> int:
     """Grow a forest from the reached poses, and then from the lowest pose that is left.
 
-    `arrivals` gets the position in `ends` by which each pose was entered.
+    `arrivals` lists the positions in `ends` by which poses were entered. Return their count.
     """
-    count, steps, closures, known, unreached = len(reached), 0, 0, 0, 0
+    count, steps, closures, known, unreached, entered = len(reached), 0, 0, 0, 0, 0
     while unreached < count:
         node = -1
         if known < count:
@@ -76,7 +94,8 @@ def _span(
                 end = stacks[1, closures]
             if not reached[ends[end]]:
                 node = ends[end]
-                arrivals[node] = end
+                arrivals[entered] = end
+                entered += 1
         else:
             node = -1 if reached[unreached] else unreached
             unreached += 1
@@ -89,3 +108,4 @@ def _span(
                 else:
                     stacks[1, closures] = items[k] ^ 1
                     closures += 1
+    return entered

@@ -30,8 +30,8 @@ def _planar(state: Floats, step: Floats, moved: Floats) -> None:
         x, y, heading = algebra.read_vector(at(state, 3 * row))
         forward, left, turn = algebra.read_vector(at(step, 3 * row))
         chord = 1 - turn * turn / 24 if abs(turn) < 1e-3 else 2 * math.sin(turn / 2) / turn
-        cos, sin = chord * math.cos(heading + turn / 2), chord * math.sin(heading + turn / 2)
-        x, y = x + cos * forward - sin * left, y + sin * forward + cos * left
+        cos, sin = algebra.cos_sin(heading + turn / 2)
+        x, y = x + chord * (cos * forward - sin * left), y + chord * (sin * forward + cos * left)
         algebra.write_vector(at(moved, 3 * row), (x, y, algebra.wrap(heading + turn)))
 
 

@@ -3,6 +3,8 @@
 import math
 from typing import TypeAlias
 
+import numpy as np
+
 from graphslam.compiled import helper
 from graphslam.sparse.blocks import Pointer
 
@@ -11,11 +13,28 @@ Quaternion: TypeAlias = tuple[Vector, float]
 
 AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 ZERO = (0.0, 0.0, 0.0)
+LEVEL = (ZERO, 1.0)
+# Taylor's series in x², highest power first. Within ±π/4 they are exact to rounding.
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+_SINC = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
 
 
 @helper
 def wrap(angle: float) -> float:
-    return angle - math.tau * math.floor(angle * (1 / math.tau) + 0.5)
+    return angle - math.tau * np.floor(angle * (1 / math.tau) + 0.5)
+
+
+@helper
+def cos_sin(angle: float) -> tuple[float, float]:
+    """Thrice as fast as the C library's, and as exact for angles of a few turns."""
+    quarters = np.rint(angle * (2 / math.pi))
+    x, cos, sinc = angle - quarters * (math.pi / 2), 0.0, 0.0
+    for k in range(len(_COSINE)):
+        cos, sinc = cos * (x * x) + _COSINE[k], sinc * (x * x) + _SINC[k]
+    quadrant = int(quarters)
+    odd, sign = float(quadrant & 1), float(1 - (quadrant & 2))
+    along, across = sign * (1 - odd), sign * odd
+    return along * cos - across * x * sinc, across * cos + along * x * sinc
 
 
 @helper

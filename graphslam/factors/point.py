@@ -1,7 +1,5 @@
 """A landmark's coordinates as the sensor sees them: e = (X·S)⁻¹·L − z."""
 
-import math
-
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
 from graphslam.factors import algebra
@@ -35,8 +33,8 @@ def _planar(
     for f in range(len(nodes)):
         pose, landmark = at(state, 3 * nodes[f, 0]), at(state, 3 * nodes[f, 1])
         mount, out = at(mountings, 3 * f), at(jacobians, 12 * f)
-        cos_s, sin_s = math.cos(mount[2]), math.sin(mount[2])
-        cos, sin = math.cos(pose[2] + mount[2]), math.sin(pose[2] + mount[2])
+        cos_s, sin_s = algebra.cos_sin(mount[2])
+        cos, sin = algebra.cos_sin(pose[2] + mount[2])
         dx, dy = landmark[0] - pose[0], landmark[1] - pose[1]
         x, y = cos * dx + sin * dy, cos * dy - sin * dx
         points[f, 0] = x - cos_s * mount[0] - sin_s * mount[1]

@@ -1,7 +1,5 @@
 """Odometry, scan matches and loop closures: e = v(Z⁻¹·Xi⁻¹·Xj)."""
 
-import math
-
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
 from graphslam.factors import algebra
@@ -21,15 +19,15 @@ def _planar(
 ) -> None:
     for f in range(len(nodes)):
         a, b, z = at(state, 3 * nodes[f, 0]), at(state, 3 * nodes[f, 1]), at(measurements, 3 * f)
-        cos_z, sin_z = math.cos(z[2]), math.sin(z[2])
-        cos, sin = math.cos(a[2] + z[2]), math.sin(a[2] + z[2])
+        cos_z, sin_z = algebra.cos_sin(z[2])
+        cos, sin = algebra.cos_sin(a[2] + z[2])
         # The step from a to b, along the axes that the measurement predicts for b.
         x, y = cos * (b[0] - a[0]) + sin * (b[1] - a[1]), cos * (b[1] - a[1]) - sin * (b[0] - a[0])
         turn = algebra.wrap(b[2] - a[2] - z[2])
         error = x - cos_z * z[0] - sin_z * z[1], y - cos_z * z[1] + sin_z * z[0], turn
         algebra.write_vector(at(errors, 3 * f), error)
 
-        cos_e, sin_e, out = math.cos(turn), math.sin(turn), at(jacobians, 18 * f)
+        (cos_e, sin_e), out = algebra.cos_sin(turn), at(jacobians, 18 * f)
         algebra.write_vector(at(out, 0), (-cos_z, -sin_z, y))
         algebra.write_vector(at(out, 3), (sin_z, -cos_z, -x))
         algebra.write_vector(at(out, 6), (0.0, 0.0, -1.0))

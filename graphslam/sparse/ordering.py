@@ -12,6 +12,7 @@ import numpy as np
 
 from graphslam.arrays import Ints, Mask
 from graphslam.compiled import helper, kernel
+from graphslam.sparse.adjacency import group_by
 from graphslam.sparse.blocks import Pointer, at
 
 # One record of these fields for each node, so that a visit touches one or two cache lines.
@@ -42,7 +43,7 @@ def elimination_order(starts: Ints, adjacent: Ints, last: Mask) -> Ints:
         records, queue = np.zeros(count * FIELDS, np.int64), np.full(4 * count + 1, -1)
         turns = np.where(last, count + 1, np.where(hubs, count, -1))
         if _eliminate(starts, lists, records, queue, turns):
-            return np.argsort(turns, kind="stable")
+            return group_by(turns, count + 2)[1]
         room *= 4
 
 

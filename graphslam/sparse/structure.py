@@ -39,6 +39,8 @@ class Structure(NamedTuple):
     update_starts: Ints
     updates: Ints
     """For each panel, rows of (earlier panel, first, end): its rows that are our columns."""
+    product_count: int
+    """About how many products of two blocks a factorisation takes."""
 
     @property
     def block_count(self) -> int:
@@ -84,6 +86,7 @@ def analyse(edges: Ints, last: Mask) -> Structure:
         *group_by(panels[np.minimum(columns[edges[:, 0]], columns[edges[:, 1]])], panel_count),
         update_starts,
         updates,
+        int(heights @ heights) // 2,
     )
     _list_rows(structure, starts, adjacent, panel_parents, row_starts.copy())
     _list_updates(structure, np.zeros(panel_count + 1, np.int64))
