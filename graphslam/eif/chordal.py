@@ -145,7 +145,7 @@ def _add_moves(
 
 @kernel
 def _nearest_rotations(matrices: Floats, poses: Floats, scratch: Floats) -> None:
-    """For a rotation, `outer` is qqᵀ. For another matrix, squaring it leaves that of the nearest."""
+    """For a rotation, `outer` is qqᵀ. For another matrix, its powers tend to the nearest one."""
     outer = at(scratch, 0)
     for node in range(len(poses)):
         m, squares = at(matrices, 9 * node), 0.0

@@ -12,14 +12,15 @@ from graphslam.eif.problem import Linearization
 from graphslam.options import Options
 from graphslam.result import Termination
 from graphslam.sparse.cholesky import Cholesky
+from graphslam.sparse.matrix import BlockMatrix
 from graphslam.sparse.reuse import affordable_rounds, inner, solve_with_old_factor
 from graphslam.stopwatch import Stopwatch
 
 NEGLIGIBLE_COST = 1e-18
 LEAST_REACH_M = 100.0
 CALM = 1.01  # a step that divides the cost by less than this changes Ω little
-SHARES = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01)
-DAMPINGS = (0.0, 1e-9, 1e-6, 1e-3, 1.0, 1e3)
+SHARES = (0.5, 0.25, 0.1, 0.03, 0.01)
+DAMPINGS = (1e-9, 1e-6, 1e-3, 1.0, 1e3)
 
 
 @dataclass(frozen=True)
@@ -35,75 +36,97 @@ def descend(
     gauge: Gauge, state: Floats, options: Options, watch: Stopwatch | None = None
 ) -> Descent:
     """Step downhill until a step promises next to nothing. The cost never rises."""
-    watch = watch or Stopwatch()
-    factor = Cholesky(gauge.structure, gauge.problem.block_size)
-    current = gauge.linearize(state)
-    watch.lap("construct")
-    costs = [current.cost]
-    # Along a direction that is left free, or nearly so, a step can be of any length.
-    longest = math.inf if gauge.free is None else max(np.ptp(state, axis=0).max(), LEAST_REACH_M)
+    walk = _Walk(gauge, state, watch or Stopwatch())
 
     def stop(termination: Termination, reason: str) -> Descent:
-        return Descent(current.state, current.chi2, tuple(costs), termination, reason)
+        return Descent(walk.here.state, walk.here.chi2, tuple(walk.costs), termination, reason)
 
-    if not math.isfinite(current.cost):
+    if not math.isfinite(walk.here.cost):
         return stop(Termination.DIVERGED, "the cost at the start is not finite")
     for iteration in range(1, options.max_iterations + 1):
-        enough = options.tolerance * current.cost + NEGLIGIBLE_COST
-        # After a long step an old factor seldom serves: it is tried only if a new one is dear.
-        reusable = iteration > 1 and gauge.free is None
-        reusable = reusable and (costs[-2] < CALM * costs[-1] or affordable_rounds(factor) > 2)
-        for step in _steps(factor, current, enough if reusable else None, watch):
-            settled = abs(inner(step, current.xi)) <= enough
-            if gauge.free is not None:
-                step *= longest / max(np.abs(step).max(), longest)
-            better = _search(gauge, current, step, settled)
-            watch.lap("construct")
-            if better or settled:
-                break
-        if better:
-            current = better
-            costs.append(current.cost)
-            if options.progress:
-                options.progress(iteration, current.cost)
+        moved, settled = walk.advance(options.tolerance * walk.here.cost + NEGLIGIBLE_COST)
+        if moved and options.progress:
+            options.progress(iteration, walk.here.cost)
         if settled:
             reason = f"a step lowers the cost by less than {options.tolerance:g} of it"
             return stop(Termination.CONVERGED, reason)
-        if not better:
+        if not moved:
             return stop(Termination.CONVERGED, "no step, however short, lowers the cost")
-    return stop(Termination.MAX_ITERATIONS, f"the cost still fell after {len(costs) - 1} steps")
+    return stop(
+        Termination.MAX_ITERATIONS, f"the cost still fell after {len(walk.costs) - 1} steps"
+    )
 
 
-def _steps(
-    factor: Cholesky, linear: Linearization, negligible: float | None, watch: Stopwatch
-) -> Iterator[Floats]:
-    """Yield ever more careful steps. Given what is negligible, the first may use the old factor."""
-    omega = linear.omega
-    if negligible is not None:
-        step = solve_with_old_factor(factor, omega, linear.xi, negligible)
-        watch.lap("solve")
-        if step is not None:
-            yield step
-    for damping in DAMPINGS:
-        boost = 1 + damping * np.eye(omega.diagonal.shape[1])
-        factor.factorize(replace(omega, diagonal=omega.diagonal * boost) if damping else omega)
-        watch.lap("factorize")
-        step = factor.solve(linear.xi)
-        watch.lap("solve")
-        yield step
+class _Walk:
+    """Where a descent stands, and the factor that it last worked out."""
 
+    def __init__(self, gauge: Gauge, state: Floats, watch: Stopwatch) -> None:
+        self._gauge, self._watch = gauge, watch
+        self._factor = Cholesky(gauge.structure, gauge.problem.block_size)
+        self.here = gauge.linearize(state)
+        self.costs = [self.here.cost]
+        self._determined = self._bold = gauge.free is None
+        # Along a direction that is left free, or nearly so, a step can be of any length.
+        self._reach = math.inf if self._determined else max(np.ptp(state, 0).max(), LEAST_REACH_M)
+        watch.lap("construct")
 
-def _search(
-    gauge: Gauge, current: Linearization, step: Floats, last: bool
-) -> Linearization | None:
-    """Return the longest share of the step that lowers the cost. After the last, Ω is not needed."""
-    problem = gauge.problem
-    for share in SHARES[:1] if last else SHARES:
-        state = problem.moved(current.state, step if share == 1 else share * step)
-        if last:
-            trial = Linearization(state, *problem.evaluate(state), current.omega, current.xi)
-        else:
-            trial = gauge.linearize(state)
-        if trial.cost < current.cost:
-            return trial
-    return None
+    def advance(self, negligible: float) -> tuple[bool, bool]:
+        """Try a step. Return whether the cost fell, and whether it promised next to nothing."""
+        for step in self._steps(negligible):
+            settled = abs(inner(step, self.here.xi)) <= negligible
+            if not self._determined:
+                step *= self._reach / max(np.abs(step).max(), self._reach)
+            trials = [self._last_trial(step)] if settled else self._trials(step)
+            better = next((trial for trial in trials if trial.cost < self.here.cost), None)
+            self._watch.lap("construct")
+            if better:
+                self.here = better
+                self.costs.append(better.cost)
+            if better or settled:
+                return bool(better), settled
+        return False, False
+
+    def _steps(self, negligible: float) -> Iterator[Floats]:
+        """Yield ever more careful steps, the cheapest first."""
+        omega, xi, costs = self.here.omega, self.here.xi, self.costs
+        # After a long step an old factor seldom serves: then it is tried only if a new one is dear.
+        if (
+            self._determined
+            and len(costs) > 1
+            and (costs[-2] < CALM * costs[-1] or affordable_rounds(self._factor) > 2)
+        ):
+            step = solve_with_old_factor(self._factor, omega, xi, negligible)
+            self._watch.lap("solve")
+            if step is not None:
+                yield step
+        yield self._solve(omega, xi)
+        for damping in DAMPINGS:
+            boost = 1 + damping * np.eye(xi.shape[1])
+            yield self._solve(replace(omega, diagonal=omega.diagonal * boost), xi)
+
+    def _trials(self, step: Floats) -> Iterator[Linearization]:
+        """Yield where the whole step leads, and then ever shorter shares of it."""
+        yield (whole := self._after(self.here, step))
+        # A step that bends a long loop often tears its stiff joints, and the next one mends them.
+        if self._bold and math.isfinite(whole.cost):
+            self._watch.lap("construct")
+            yield self._after(whole, self._solve(whole.omega, whole.xi))
+            self._bold = False
+        for share in SHARES:
+            yield self._after(self.here, share * step)
+
+    def _last_trial(self, step: Floats) -> Linearization:
+        """No step follows this one, so only its cost is worked out."""
+        problem = self._gauge.problem
+        state = problem.moved(self.here.state, step)
+        return Linearization(state, *problem.evaluate(state), self.here.omega, self.here.xi)
+
+    def _after(self, start: Linearization, step: Floats) -> Linearization:
+        return self._gauge.linearize(self._gauge.problem.moved(start.state, step))
+
+    def _solve(self, omega: BlockMatrix, xi: Floats) -> Floats:
+        self._factor.factorize(omega)
+        self._watch.lap("factorize")
+        step = self._factor.solve(xi)
+        self._watch.lap("solve")
+        return step

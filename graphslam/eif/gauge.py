@@ -44,7 +44,8 @@ class Gauge:
         ties = np.flatnonzero(placed)
         roots = np.flatnonzero(parts[: problem.pose_count] == np.arange(problem.pose_count))
         tie_counts = np.bincount(parts[ties], minlength=count)[roots]
-        anchors = roots[(tie_counts < 2) & ~np.isin(roots, parts[posed])]
+        posed[parts[posed]] = True
+        anchors = roots[(tie_counts < 2) & ~posed[roots]]
 
         held = np.zeros((count, problem.block_size), bool)
         held[problem.pose_count :, dimension:] = True
@@ -81,7 +82,7 @@ class Gauge:
             scale = np.trace(omega.diagonal[nodes], axis1=1, axis2=2)
             omega.diagonal[nodes, coordinates, coordinates] += np.where(scale > 0, RIDGE * scale, 1)
         omega.hold(self.held)
-        linear.xi[self.held] = 0
+        np.putmask(linear.xi, self.held, 0)
         return linear
 
     def warnings(self, graph: Graph) -> list[str]:

@@ -18,7 +18,7 @@ from graphslam.sparse.structure import analyse
 def first_estimate(gauge: Gauge, guess: Floats) -> Floats:
     """Shape each body (poses that relative poses tie together), and then place the bodies."""
     problem, count = gauge.problem, gauge.problem.pose_count
-    bodies = components(count, problem.pose_edges)
+    bodies = problem.parts if problem.node_count == count else components(count, problem.pose_edges)
     roots = bodies == np.arange(count)
     state = guess.copy()
     if len(problem.pose_edges) + roots.sum() == count:  # no loops
@@ -27,7 +27,7 @@ def first_estimate(gauge: Gauge, guess: Floats) -> Floats:
         shape = chordal_poses(problem, roots, gauge.structure)
     else:
         shape = chordal_poses(problem, roots, analyse(problem.pose_edges, roots))
-    state[:count] = geometry.compose(guess[bodies], shape)
+    state[:count] = geometry.compose(guess[bodies] if bodies.any() else guess[0], shape)
 
     has_priors = any(term.kind.is_prior for term in problem.terms)
     if has_priors or problem.node_count > count or problem.fixed.any():

@@ -35,8 +35,15 @@ class Term(Table):
     losses: NDArray[np.uint8]
     loss_scales: Floats
 
-    @cached_property
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @property
     def chunks(self) -> list["Term"]:
+        return [self] if 0 < len(self) <= CHUNK else self._slices
+
+    @cached_property
+    def _slices(self) -> list["Term"]:
         return [self.take(slice(start, start + CHUNK)) for start in range(0, len(self), CHUNK)]
 
     def with_nodes(self, nodes: Ints) -> "Term":

@@ -67,6 +67,12 @@ def dot(_: Any, source: Any, numbers: Any) -> Any:
     return types.float64(source, numbers), generate
 
 
+def _pieces(length: int) -> list[tuple[int, int]]:
+    """Cut a vector into (start, lanes) of 4, 2 or 1: LLVM rebuilds any other at each loop turn."""
+    lanes = [4] * (length // 4) + [n for n in (2, 1) if length & n]
+    return [(sum(lanes[:k]), n) for k, n in enumerate(lanes)]
+
+
 @intrinsic(prefer_literal=True)
 def product(
     _: Any, out: Any, mode: Any, a: Any, b: Any, rows: Any, columns: Any, depth: Any, count: Any
@@ -80,37 +86,33 @@ def product(
     if not isinstance(mode, types.IntegerLiteral):
         return None
     height, width, steps = len(rows), len(columns), len(depth)
-    vector = ir.VectorType(_DOUBLE, height)
+    pieces = _pieces(height)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def element(base: Any, offset: int) -> Any:
-            return builder.gep(base, [_INDEX(offset)])
+        def piece(base: Any, offset: int, lanes: int) -> Any:
+            address = builder.gep(base, [_INDEX(offset)])
+            return builder.bitcast(address, ir.VectorType(_DOUBLE, lanes).as_pointer())
 
-        def column(base: Any, index: int) -> Any:
-            return builder.bitcast(element(base, index * height), vector.as_pointer())
+        def broadcast(base: Any, offset: int, lanes: int) -> Any:
+            one = builder.load(piece(base, offset, 1), align=8)
+            return builder.shuffle_vector(one, one, ir.VectorType(_LANE, lanes)(None))
 
-        def broadcast(address: Any) -> Any:
-            one = builder.insert_element(vector(ir.Undefined), builder.load(address), _LANE(0))
-            return builder.shuffle_vector(one, one, ir.VectorType(_LANE, height)(None))
-
-        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(width)]
-        with cgutils.for_range(
-            builder, context.cast(builder, values[7], count, types.intp)
-        ) as loop:
+        sums = {
+            (c, top, lanes): cgutils.alloca_once_value(builder, ir.VectorType(_DOUBLE, lanes)(None))
+            for c in range(width)
+            for top, lanes in pieces
+        }
+        rounds = context.cast(builder, values[7], count, types.intp)
+        with cgutils.for_range(builder, rounds) as loop:
             left = builder.gep(values[2], [builder.mul(loop.index, _INDEX(steps * height))])
             right = builder.gep(values[3], [builder.mul(loop.index, _INDEX(steps * width))])
-            # Few columns cannot hide a multiply-add's latency, so each round sums on its own.
-            apart = height * width <= 9
-            partial = [vector(None) if apart else builder.load(total) for total in sums]
             for k in range(steps):
-                a_k = builder.load(column(left, k), align=8)
-                for c in range(width):
-                    term = builder.fmul(a_k, broadcast(element(right, k * width + c)), flags=_FUSED)
-                    partial[c] = builder.fadd(partial[c], term, flags=_FUSED)
-            for total, part in zip(sums, partial, strict=True):
-                builder.store(builder.fadd(builder.load(total), part) if apart else part, total)
-        for c, total in enumerate(sums):
-            target, value = column(values[0], c), builder.load(total)
+                for (c, top, lanes), total in sums.items():
+                    a_k = builder.load(piece(left, k * height + top, lanes), align=8)
+                    term = builder.fmul(a_k, broadcast(right, k * width + c, lanes), flags=_FUSED)
+                    builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
+        for (c, top, lanes), total in sums.items():
+            target, value = piece(values[0], c * height + top, lanes), builder.load(total)
             if mode.literal_value != SET:
                 combine = builder.fadd if mode.literal_value == ADD else builder.fsub
                 value = combine(builder.load(target, align=8), value, flags=_FUSED)

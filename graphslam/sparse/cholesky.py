@@ -8,11 +8,12 @@ from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import helper, kernel
 from graphslam.sparse.blocks import SET, SUBTRACT, Pointer, Size, at, dot, load, product, size
 from graphslam.sparse.matrix import BlockMatrix
-from graphslam.sparse.structure import Structure
+from graphslam.sparse.structure import WIDEST_PANEL, Structure
 
 # A vanishing pivot is replaced by this one, which holds its coordinate at zero in every solve.
 PINNING_PIVOT = 1e120
-_ONE = size(1)
+STRIP = 12  # numbers of one column that are multiplied at once, where a block has too few
+_ONE, _STRIP = size(1), size(STRIP)
 
 
 class Cholesky:
@@ -39,6 +40,7 @@ class Cholesky:
             self.pinned,
             vanishing,
             np.empty(len(self.pinned), np.int64),
+            np.zeros(STRIP * len(self.block_size) * (WIDEST_PANEL + 1)),
             self.block_size,
         )
         return self
@@ -109,25 +111,80 @@ def _load(
 def _invert_root(
     values: Pointer, original: Pointer, pinned: Mask, vanishing: float, block: Size
 ) -> None:
-    """Replace a symmetric block by the inverse of its lower Cholesky factor."""
+    """Replace a symmetric block by the inverse of its lower Cholesky factor.
+
+    It goes by way of L·D·Lᵀ, so that no pivot waits for a square root.
+    """
     b = len(block)
     for c in range(b):
         pivot = values[c * b + c]
         pinned[c] = not pivot > vanishing * original[c * b + c]
-        scale = 1 / math.sqrt(PINNING_PIVOT if pinned[c] else pivot)
-        values[c * b + c] = scale
-        for r in range(c + 1, b):
-            values[c * b + r] *= scale
-            values[r * b + c] = 0.0
+        reciprocal = 1 / (PINNING_PIVOT if pinned[c] else pivot)
         for k in range(c + 1, b):
+            ratio = values[c * b + k] * reciprocal
             for r in range(k, b):
-                values[k * b + r] -= values[c * b + r] * values[c * b + k]
+                values[k * b + r] -= values[c * b + r] * ratio
+            values[c * b + k], values[k * b + c] = ratio, 0.0
+        values[c * b + c] = math.sqrt(reciprocal)
     for c in range(b):
         for r in range(c + 1, b):
-            total = 0.0
-            for k in range(c, r):
-                total -= values[k * b + r] * values[c * b + k]
-            values[c * b + r] = total * values[r * b + r]
+            for k in range(c + 1, r):
+                values[c * b + r] += values[k * b + r] * values[c * b + k]
+            values[c * b + r] = -values[c * b + r]
+        for r in range(c + 1, b):
+            values[c * b + r] *= values[r * b + r]
+
+
+@helper
+def _subtract_strip(
+    panel: tuple[Pointer, Pointer],
+    earlier: tuple[Pointer, Pointer, int],
+    top: int,
+    columns: tuple[int, int],
+    scratch: Floats,
+    block: Size,
+) -> None:
+    """`_update` for several rows at once, which are interleaved so that they fill the registers."""
+    (values, places), (source, rows, width) = panel, earlier
+    b, area = len(block), len(block) ** 2
+    tile, strip = at(scratch, 0), at(scratch, STRIP * b)
+    for s in range(STRIP // b):
+        row = at(source, (top + s) * width * area)
+        for k in range(width * b):
+            for r in range(b):
+                strip[k * STRIP + s * b + r] = row[k * b + r]
+    for j in range(columns[0], columns[1]):
+        product(tile, SET, strip, at(source, j * width * area), _STRIP, block, block, width)
+        for s in range(max(j - top, 0), STRIP // b):
+            out = at(values, places[rows[top + s]] + rows[j] * area)
+            for c in range(b):
+                for r in range(b):
+                    out[c * b + r] -= tile[c * STRIP + s * b + r]
+
+
+@helper
+def _update(
+    structure: Structure,
+    entry: Pointer,
+    blocks: Floats,
+    panel: tuple[Pointer, Pointer],
+    scratch: Floats,
+    block: Size,
+) -> None:
+    """Subtract what an earlier panel contributes from a panel's values and places."""
+    (values, places), area, together = panel, len(block) ** 2, STRIP // len(block)
+    earlier, first, end = entry[0], entry[1], entry[2]
+    rows, height, width = panel_shape(structure, earlier)
+    source, top = at(blocks, at(structure.block_starts, earlier)[0] * area), first
+    while together > 2 and min(width, end - first) > 3 and top + together <= height:
+        columns = first, min(end, top + together)
+        _subtract_strip(panel, (source, rows, width), top, columns, scratch, block)
+        top += together
+    for i in range(top, height):
+        target, left = at(values, places[rows[i]]), at(source, i * width * area)
+        for j in range(first, min(end, i + 1)):
+            out, right = at(target, rows[j] * area), at(source, j * width * area)
+            product(out, SUBTRACT, left, right, block, block, block, width)
 
 
 @kernel
@@ -140,23 +197,17 @@ def _factorize(
     pinned: Mask,
     vanishing: float,
     work: Ints,
+    scratch: Floats,
     block: Size,
 ) -> None:
     area, places = len(block) ** 2, at(work, 0)
     for panel in range(len(structure.row_starts) - 1):
-        values = at(blocks, structure.block_starts[panel] * area)
+        values = at(blocks, at(structure.block_starts, panel)[0] * area)
         _load(structure, panel, (diagonal, edges, couplings), values, places, block)
-
-        for update in range(structure.update_starts[panel], structure.update_starts[panel + 1]):
+        updates = at(structure.update_starts, panel)
+        for update in range(updates[0], updates[1]):
             entry = at(structure.updates, 3 * update)
-            earlier, first, end = entry[0], entry[1], entry[2]
-            rows, height, width = panel_shape(structure, earlier)
-            source = at(blocks, at(structure.block_starts, earlier)[0] * area)
-            for i in range(first, height):
-                target, left = at(values, places[rows[i]]), at(source, i * width * area)
-                for j in range(first, min(end, i + 1)):
-                    out, right = at(target, rows[j] * area), at(source, j * width * area)
-                    product(out, SUBTRACT, left, right, block, block, block, width)
+            _update(structure, entry, blocks, (values, places), scratch, block)
 
         rows, height, width = panel_shape(structure, panel)
         for i in range(height):
@@ -168,7 +219,7 @@ def _factorize(
                 if j < i:
                     product(out, SET, out, at(right, j * area), block, block, block, 1)
                 else:
-                    node = structure.order[rows[j]]
+                    node = at(structure.order, rows[j])[0]
                     original = at(diagonal, node * area)
                     _invert_root(out, original, pinned[node], vanishing, block)
 
