@@ -26,8 +26,8 @@ MOVING = 1e-6  # of a node's share in a free motion
 def undetermined(problem: Problem, held: Mask, state: Floats) -> tuple[Mask, Mask] | None:
     """Return one coordinate for each free direction and all nodes that move, or None if none do."""
     count, poses, dimension = problem.node_count, problem.pose_count, problem.dimension
-    full_rank = [_full_rank(term.information) for term in problem.terms]
-    rigid = [full for t, full in zip(problem.terms, full_rank, strict=True) if t.kind.links_poses]
+    ranks = [full_rank(term.information) for term in problem.terms]
+    rigid = [full for t, full in zip(problem.terms, ranks, strict=True) if t.kind.links_poses]
     tied = np.concatenate([np.empty(0, bool), *rigid])
     bodies = problem.parts
     if len(tied) < len(problem.edges) or not tied.all():
@@ -36,7 +36,7 @@ def undetermined(problem: Problem, held: Mask, state: Floats) -> tuple[Mask, Mas
     # Most graphs end here: each body is held, and each landmark is seen whole from one.
     known = np.zeros(count, bool)
     known[bodies[held.all(axis=1)]] = True
-    for term, full in zip(problem.terms, full_rank, strict=True):
+    for term, full in zip(problem.terms, ranks, strict=True):
         if term.kind in (Kind.POINT, Kind.RANGE_BEARING):
             known[term.nodes[full & known[bodies[term.nodes[:, 0]]], 1]] = True
     if known[bodies].all():
@@ -87,7 +87,7 @@ def _evenly_weighted_jacobians(term: Term, state: Floats) -> Floats:
     return rows / np.where(lengths > 0, lengths, 1)
 
 
-def _full_rank(information: Floats) -> Mask:
+def full_rank(information: Floats) -> Mask:
     full, rows = np.empty(len(information), bool), information.shape[1]
     _mark_full_rank(information, full, np.empty(rows * rows), size(rows))
     return full

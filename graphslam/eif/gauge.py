@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.eif.determinacy import undetermined
+from graphslam.compiled import frozen
+from graphslam.eif.determinacy import full_rank, undetermined
 from graphslam.eif.problem import Linearization, Problem
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
@@ -99,6 +100,7 @@ class Gauge:
             notes.append(
                 f"under-constrained: the measurements do not determine "
                 f"{_names(graph, np.flatnonzero(self.free))}. Add measurements or a prior there"
+                + _singular_factors(graph, self.free)
             )
         return notes
 
@@ -111,4 +113,20 @@ def _names(graph: Graph, nodes: Ints) -> str:
         else f"landmark {graph.landmarks.ids[node - count]}"
         for node in nodes[:LISTED]
     ]
-    return ", ".join(names) + (f" and {len(nodes) - LISTED} more" if len(nodes) > LISTED else "")
+    return _listed(names, len(nodes))
+
+
+def _singular_factors(graph: Graph, free: Mask) -> str:
+    """Name the factors on free nodes that leave some of their axes unmeasured, if there are any."""
+    count, found = len(graph.poses), []
+    poses, landmarks = graph.poses.ids[free[:count]], graph.landmarks.ids[free[count:]]
+    for table in graph.factors.values():
+        ends = np.hstack([np.isin(table.pose_ids, poses), np.isin(table.landmark_ids, landmarks)])
+        near = table.take(table.in_use & ends.any(axis=1))
+        found += near.ids[~full_rank(frozen(near.information))].tolist()
+    names = [f"factor {factor}" for factor in sorted(found)[:LISTED]]
+    return f". The information of {_listed(names, len(found))} is singular" if found else ""
+
+
+def _listed(names: list[str], count: int) -> str:
+    return ", ".join(names) + (f" and {count - len(names)} more" if count > len(names) else "")

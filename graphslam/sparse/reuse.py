@@ -6,7 +6,7 @@ from graphslam.arrays import Floats
 from graphslam.sparse.cholesky import Cholesky
 from graphslam.sparse.matrix import BlockMatrix
 
-MISFIT = 1.25  # an old factor whose first step is too long or short by this much is given up
+MISFIT = 2  # an old factor whose first step is this many times too long or short is given up
 LAST_GAIN = 0.01  # a round that adds less than this share to xᵀ·vector is the last
 
 

@@ -1,0 +1,16 @@
+import numpy as np
+from numpy.testing import assert_allclose
+
+from graphslam import Kind
+from graphslam.compiled import frozen
+from graphslam.factors.linearize import linearize
+
+
+def test_planar_residuals_are_exact_at_any_heading(rng):
+    headings = np.append(rng.uniform(-20, 20, 1000), np.pi / 4 * np.arange(-16, 17))
+    count = len(headings)
+    state = np.vstack([np.column_stack([np.zeros((count, 2)), headings]), [1, 0, 0]])
+    nodes = np.column_stack([np.arange(count), np.full(count, count)])
+    columns = map(frozen, (nodes, np.zeros((count, 3)), np.empty((count, 0))))
+    errors = linearize(Kind.ODOMETRY, state, *columns)[0]
+    assert_allclose(errors[:, :2].T, [np.cos(headings), -np.sin(headings)], rtol=0, atol=3e-15)
