@@ -1,92 +1,147 @@
-"""Time graphslam.optimize beside GTSAM's Levenberg-Marquardt, in turns within one run.
+"""Time graphslam.optimize beside GTSAM and g2o, in turns within one run. Takes a few minutes.
 
-Usage: python benchmarks/solve.py FOLDER_OF_G2O_FILES
+Usage: python -m benchmarks.solve FOLDER_OF_G2O_FILES [GRAPH…]
 """
 
-import resource
+import os
 import statistics
 import subprocess
 import sys
-import tempfile
-import time
-from collections.abc import Callable
+import tracemalloc
 from pathlib import Path
-from typing import Any
 
 import gtsam
+import numpy as np
 
 import graphslam
+from benchmarks.peers import Gtsam, g2o_peer, timed
+from graphslam.eif.covariances import Covariances
 from graphslam.eif.gauge import Gauge
 from graphslam.eif.problem import Problem
-from graphslam.eif.reckoning import complete
-from graphslam.engines import gtsam_model
-from graphslam.engines.gtsam_batch import anchored_factors
+from graphslam.sparse.cholesky import Cholesky
+from graphslam.sparse.structure import Structure
 
 GRAPHS = [
     "intel",
     "manhattan",
+    "kitti_00",
     "city10000",
     "ais2klinik",
     "parking-garage",
     "sphere2500",
     "torus3D",
 ]
-RUNS = 3
+PEERS = ["GTSAM LM", "GTSAM chordal, GN", "g2o GN"]
+PHASES = ["prepare", "order", "initialize", "construct", "factorize", "solve"]
+RUNS = 5
+HOPELESS = 3  # a peer that is this many times slower than another is timed only once
 
 
-def timed(solve: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    outcome = solve()
-    return time.perf_counter() - start, outcome
+def row(*cells: object) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
 
 
-def compare(path: Path) -> float:
-    """Both start from a loaded graph with the same weights. GTSAM gets the file's guess."""
-    graph = graphslam.read(path)
-    problem = Problem.of(graph)
-    guess = complete(problem)
-    factors, values = (
-        anchored_factors(Gauge.of(problem), guess),
-        gtsam_model.to_values(problem, guess),
-    )
-    graphslam.optimize(graph)
-    ours, theirs = [], []
+def heading(*cells: str) -> str:
+    return row(*cells) + "\n|---|" + "--:|" * (len(cells) - 1)
+
+
+def race(name: str, graph: graphslam.Graph) -> tuple[float, list[graphslam.Summary]]:
+    """Print a row of times. Return the fastest peer's over ours, and our summaries."""
+    result, model = graphslam.optimize(graph), Gtsam(graph)
+    entrants = {PEERS[0]: model.peer(model.levenberg_marquardt, result.poses.values)}
+    if graph.dimension == 3:
+        entrants[PEERS[1]] = model.peer(model.chordal_gauss_newton, result.poses.values)
+    entrants[PEERS[2]] = g2o_peer(graph, result.chi2)
+    times = {key: [peer.seconds] for key, peer in entrants.items() if peer.reaches_minimum}
+    fastest = min(first for (first,) in times.values())
+    ours = []
     for _ in range(RUNS):
-        seconds, result = timed(lambda: graphslam.optimize(graph))
-        ours.append(seconds)
-        seconds, solved = timed(
-            lambda: gtsam.LevenbergMarquardtOptimizer(factors, values).optimize()
-        )
-        theirs.append(seconds)
-    their_chi2 = problem.evaluate(
-        gtsam_model.from_values(problem, solved, list(range(len(guess))))
-    )[1]
-    own, other = statistics.median(ours), statistics.median(theirs)
-    print(
-        f"| {path.stem} | {1000 * own:,.0f} | {1000 * other:,.0f} | {other / own:.1f} "
-        f"| {result.chi2:,.5g} | {their_chi2:,.5g} |"
+        ours.append(timed(lambda: graphslam.optimize(graph)))
+        for key, seconds in times.items():
+            if seconds[0] < HOPELESS * fastest:
+                seconds.append(entrants[key].run())
+    own = statistics.median(seconds for seconds, _ in ours)
+    medians = {key: statistics.median(seconds[-RUNS:]) for key, seconds in times.items()}
+    cells = dict.fromkeys(entrants, "misses") | {k: f"{1000 * s:,.0f}" for k, s in medians.items()}
+    ratio = min(medians.values()) / own
+    peers = (cells.get(key, "") for key in PEERS)
+    print(row(name, f"{1000 * own:,.1f}", *peers, f"{ratio:.1f}", f"{result.chi2:,.5g}"))
+    return ratio, [result.summary for _, result in ours]
+
+
+def flop_count(structure: Structure, block_size: int) -> float:
+    """The usual count: the sum of the squares of the heights of the factor's scalar columns."""
+    panels, columns = structure.panels, np.arange(len(structure.order))
+    blocks = np.diff(structure.row_starts)[panels] - (columns - structure.column_starts[panels])
+    return float(((blocks[:, None] * block_size - np.arange(block_size)) ** 2).sum())
+
+
+def dense_flop_rate() -> float:
+    """BLAS's rate on one core. It takes its count of threads when a process starts."""
+    script = (
+        "import numpy, timeit; a = numpy.ones((1000, 1000));"
+        "print(2e9 / min(timeit.repeat(lambda: a @ a, number=1, repeat=7)))"
     )
-    return other / own
+    one_thread = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"], "1")
+    return float(
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | one_thread)
+    )
 
 
-def peak_megabytes(path: Path) -> float:
-    """The peak memory of the whole command. A child's peak starts at ours, so call this first."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = ["-m", "graphslam_services", "optimize", str(path), "-o", f"{folder}/out.g2o"]
-        subprocess.run([sys.executable, *command], check=True, capture_output=True)
-    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6
+def profile(
+    graph: graphslam.Graph, summaries: list[graphslam.Summary], peak_rate: float
+) -> list[str]:
+    """Our time by phase, the most memory that a solve holds, and the factorisation's flop rate."""
+    phases = [statistics.median(s.phase_seconds[phase] for s in summaries) for phase in PHASES]
+    tracemalloc.start()
+    solved = graphslam.optimize(graph).graph
+    memory = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    problem = Problem.of(solved)
+    gauge = Gauge.of(problem)
+    factor = Cholesky(gauge.structure, problem.block_size)
+    omega = gauge.linearize(problem.guess).omega
+    seconds = statistics.median(timed(lambda: factor.factorize(omega))[0] for _ in range(RUNS))
+    rate = flop_count(gauge.structure, problem.block_size) / seconds
+    times = (f"{1000 * spent:.1f}" for spent in phases)
+    return [*times, f"{memory / 1e6:.0f}", f"{rate / 1e9:.1f}", f"{rate / peak_rate:.0%}"]
 
 
-def main(folder: Path) -> None:
-    memory = peak_megabytes(folder / "city10000.g2o")
-    print("| Graph | graphslam, ms | GTSAM, ms | Ratio | graphslam's chi2 | GTSAM's chi2 |")
-    print("|---|--:|--:|--:|--:|--:|")
-    ratios = [compare(folder / f"{name}.g2o") for name in GRAPHS]
-    print(f"\nGeometric mean of the ratios: {statistics.geometric_mean(ratios):.1f}.")
-    print(f"Peak memory of `graphslam optimize` on city10000: {memory:.0f} MB.")
+def covariances(name: str, graph: graphslam.Graph) -> str:
+    result, model = graphslam.optimize(graph), Gtsam(graph)
+    values = model.values(result.poses.values)
+
+    def theirs() -> list[object]:
+        marginals = gtsam.Marginals(model.factors, values)
+        return [marginals.marginalCovariance(key) for key in range(len(result.poses))]
+
+    result.pose_covariances()
+    runs = [
+        (timed(lambda: Covariances(result.graph).of_poses(None))[0], timed(theirs)[0])
+        for _ in range(3)
+    ]
+    own, other = map(statistics.median, zip(*runs, strict=True))
+    return (
+        f"All pose covariances of {name}: {1000 * own:,.0f} ms, against {1000 * other:,.0f} ms "
+        f"from GTSAM's Marginals ({other / own:.0f} times)."
+    )
+
+
+def main(folder: Path, names: list[str]) -> None:
+    graphs = {name: graphslam.read(folder / f"{name}.g2o") for name in names}
+    print(heading("Graph", "graphslam, ms", *PEERS, "Ratio", "chi2"))
+    races = {name: race(name, graph) for name, graph in graphs.items()}
+    ratios, peak_rate = [ratio for ratio, _ in races.values()], dense_flop_rate()
+    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.1f}, least {min(ratios):.1f}.\n")
+    print(heading("Graph", *PHASES, "Peak MB", "Gflop/s", "Share of dense"))
+    for name, graph in graphs.items():
+        print(row(name, *profile(graph, races[name][1], peak_rate)))
+    print(f"\nA dense matrix product runs at {peak_rate / 1e9:.1f} Gflop/s on one core.")
+    if "city10000" in graphs:
+        print(covariances("city10000", graphs["city10000"]))
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) < 2:
         sys.exit(__doc__)
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2:] or GRAPHS)
