@@ -27,7 +27,7 @@ MOST_VISITS = 3
 SIGMAS = 5.0  # of a window, since drift is partly systematic
 TRUSTED_M, WIDEST_M = 0.5, 30.0  # windows below the first need no search
 SEARCH_EVERY, QUERY_FRAMES = 3, 20
-MOST_STRAIN = 2 * SIGMAS**2
+MOST_STRAIN = 16  # of χ² with three degrees of freedom, 0.1% lies beyond
 ROUGHLY = 1e-3
 SURPRISE_M, SURPRISE_RAD = 0.1, 0.02  # a closure that far from the estimate calls for a solve
 WITNESSES, MEMORY = 3, 40  # searches that must agree, and within how many key frames
@@ -120,7 +120,7 @@ class Loops:
         if len({c.later for c in agreeing}) < (WITNESSES if window.radius_m > 2 else 2):
             return []
         self._sightings = [c for c in self._sightings if c not in agreeing]
-        return agreeing if self._strain(agreeing) < MOST_STRAIN + 3 * len(agreeing) else []
+        return agreeing if self._strain(agreeing) < MOST_STRAIN + 2 * len(agreeing) else []
 
     def _strain(self, closures: list[Closure]) -> float:
         """Return how much these would add to chi2: a false loop bends the map out of shape."""
