@@ -37,11 +37,9 @@ def main(logs: Path, referee: Path, out: Path) -> None:
         ]
         score = json.loads(subprocess.check_output(scoring))
         recorded_s = np.ptp(np.loadtxt(out / "path.tum", usecols=0))
-        print(
-            f"| {title} | {score['mean_m']:.4f} m, {score['mean_deg']:.3f}° | {score['covered']:.0%} "
-            f"| {seconds:.0f} s | {recorded_s / seconds:.0f} | {megabytes:.0f} MB |",
-            flush=True,
-        )
+        error = f"{score['mean_m']:.4f} m, {score['mean_deg']:.3f}° | {score['covered']:.0%}"
+        cost = f"{seconds:.0f} s | {recorded_s / seconds:.0f} | {megabytes:.0f} MB"
+        print(f"| {title} | {error} | {cost} |", flush=True)
 
     lines = bz2.decompress((logs / "intel.clf.bz2").read_bytes()).splitlines(keepends=True)
     for half, part in ("a", lines[: len(lines) // 2]), ("b", lines[len(lines) // 2 :]):
