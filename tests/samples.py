@@ -6,6 +6,7 @@ import numpy as np
 
 import graphslam
 from graphslam import Graph, Kind
+from tests import rooms
 from tests.worlds import chain, world
 
 
@@ -23,6 +24,12 @@ def straight(path, start):
     graphslam.write(chain(5, start=start), path)
 
 
+def laser_log(path, corners):
+    rng, poses = np.random.default_rng(0), rooms.drive(corners)
+    odometry = rooms.odometry_of(poses, rng)
+    rooms.write_carmen(path, rooms.scans_of(rooms.L_ROOM, poses, rng, odometry=odometry))
+
+
 SAMPLES = {
     "intel.g2o": pose_graph,
     "old.graph": pose_graph,
@@ -30,4 +37,6 @@ SAMPLES = {
     "west.g2o": partial(straight, start=100),
     "links.g2o": links,
     "candidates.g2o": links,
+    "run.clf": partial(laser_log, corners=rooms.L_TOUR),
+    "later.clf": partial(laser_log, corners=rooms.L_TOUR[::-1]),
 }

@@ -71,7 +71,6 @@ for name in {names}:
         assert b"0.5" in german
 
 
-@pytest.mark.xfail(reason="the warning names the loose poses, but not the singular edge")
 def test_detached_poses_and_singular_edges_are_named(file):
     path = file(
         "VERTEX_SE2 500 9 9 0",
