@@ -6,6 +6,7 @@ import pytest
 
 import graphslam
 from graphslam import InputError, Kind, geometry
+from graphslam.eif import prune
 from graphslam.formats.map_server import read_grid
 from graphslam.matching.search import ON_WALL, Field, Window
 from graphslam.occupancy import OCCUPIED
@@ -112,6 +113,17 @@ def test_odometry_that_is_reset_or_stalls_does_not_tear_the_map(rng):
     odometry[20:] = geometry.between(odometry[20], odometry[20:])
     odometry[30:34], odometry[70] = odometry[30], [1e7, 0, 0]
     result = map_scans(rooms.scans_of(rooms.L_ROOM, poses, rng, odometry=odometry))
+    assert errors_m(result, poses).max() < 0.05
+
+
+def test_twenty_laps_prune_to_under_twice_the_poses_and_scans_of_one(rng):
+    lap = [(3, -1), (1, 1), (1, 4), (-1, 4), (-1, -1)]
+    poses = rooms.drive([lap[-1], *lap * 20], step_m=0.35, step_rad=0.45)
+    odometry = rooms.odometry_of(poses, rng)
+    whole = map_scans(rooms.scans_of(rooms.L_ROOM, poses, rng, odometry=odometry, beams=60))
+    result = graphslam.optimize(prune(whole.graph))
+    assert len(result.graph.scans) == len(result.poses) < 2 * len(whole.poses) / 20
+    assert not result.warnings  # of separate parts
     assert errors_m(result, poses).max() < 0.05
 
 
