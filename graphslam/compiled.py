@@ -6,8 +6,11 @@ files call, delete the `*.nbi` files; `make test` does so by itself.
 
 import logging
 import tempfile
+import time
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,6 +20,8 @@ from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_LONGEST_WAIT_S = 60  # for another process's compiling, as that process may have been suspended
 
 # Fused multiply-adds are allowed; anything that would hide a NaN or reorder a sum is not.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "no_cfunc_wrapper": True}
@@ -53,13 +58,41 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
 class _QuickCache(caching.FunctionCache):
     """Loads machine code without first importing all that numba needs to compile it.
 
-    Those imports would be a third of a command's time.
+    Those imports would be a third of a command's time. Of several processes that lack a kernel,
+    one compiles it, and the others wait for that.
     """
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._turn = ExitStack()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+            if found := self._load_overload(signature, context):
+                return found
+            self._await_turn()
+            if found := self._load_overload(signature, context):
+                self._turn.close()
+            return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with self._turn:
+            super().save_overload(signature, compiled)
+
+    def _await_turn(self) -> None:
+        self._turn.close()
+        with suppress(ImportError, OSError):  # without locks, each process compiles
+            import fcntl
+
+            path = Path(self.cache_path, f"{self._impl.filename_base}.lock")
+            lock = self._turn.enter_context(path.open("w"))
+            give_up = time.monotonic() + _LONGEST_WAIT_S
+            while time.monotonic() < give_up:
+                with suppress(BlockingIOError):
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    return
+                time.sleep(0.05)
 
 
 @cache
