@@ -33,7 +33,10 @@ def rotate(pose: Floats, vector: Floats) -> Floats:
     if dimension_of(pose) == 2:
         cos, sin = np.cos(pose[..., 2]), np.sin(pose[..., 2])
         x, y = vector[..., 0], vector[..., 1]
-        return np.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
+        first = cos * x - sin * y
+        turned = np.empty((*first.shape, 2), first.dtype)
+        turned[..., 0], turned[..., 1] = first, sin * x + cos * y
+        return turned
     axis, w = pose[..., 3:6], pose[..., 6:]
     twice = 2 * np.cross(axis, vector)
     return vector + w * twice + np.cross(axis, twice)
@@ -46,6 +49,11 @@ def transform(a_T_b: Floats, point_in_b: Floats) -> Floats:
 
 def compose(a_T_b: Floats, b_T_c: Floats) -> Floats:
     """Return a_T_c."""
+    if a_T_b.shape == b_T_c.shape == (3,):  # front ends do this often, and arrays are slow to make
+        (x, y, heading), (ahead, left, turn) = a_T_b.tolist(), b_T_c.tolist()
+        cos, sin = np.cos(heading), np.sin(heading)
+        dx, dy = cos * ahead - sin * left, sin * ahead + cos * left
+        return np.array([x + dx, y + dy, wrap(heading + turn)])
     origin = transform(a_T_b, position(b_T_c))
     if dimension_of(a_T_b) == 2:
         return np.concatenate([origin, wrap(a_T_b[..., 2:] + b_T_c[..., 2:])], axis=-1)
@@ -59,6 +67,10 @@ def compose(a_T_b: Floats, b_T_c: Floats) -> Floats:
 
 def inverse(a_T_b: Floats) -> Floats:
     """Return b_T_a."""
+    if a_T_b.shape == (3,):
+        x, y, heading = a_T_b.tolist()
+        cos, sin = np.cos(heading), np.sin(heading)
+        return np.array([-cos * x - sin * y, sin * x - cos * y, -heading])
     dimension = dimension_of(a_T_b)
     b_T_a = -a_T_b
     if dimension == 3:

@@ -1,9 +1,10 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from graphslam import Kind
+from graphslam import Kind, geometry
 from graphslam.compiled import frozen
 from graphslam.factors.linearize import linearize
+from tests.worlds import random_poses
 
 
 def test_planar_residuals_are_exact_at_any_heading(rng):
@@ -14,3 +15,9 @@ def test_planar_residuals_are_exact_at_any_heading(rng):
     columns = map(frozen, (nodes, np.zeros((count, 3)), np.empty((count, 0))))
     errors = linearize(Kind.ODOMETRY, state, *columns)[0]
     assert_allclose(errors[:, :2].T, [np.cos(headings), -np.sin(headings)], rtol=0, atol=3e-15)
+
+
+def test_single_planar_poses_give_what_arrays_of_them_do(rng):
+    first, second = random_poses(rng, 2, 50, 3.0), random_poses(rng, 2, 50, 3.0)
+    for operation in geometry.compose, geometry.between:
+        assert_allclose([*map(operation, first, second)], operation(first, second), atol=1e-14)

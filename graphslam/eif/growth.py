@@ -45,6 +45,8 @@ def grow(problem: Problem, state: Floats) -> Floats:
     blind = any(term.kind in (Kind.RANGE, Kind.BEARING) for term in problem.terms)
     solved = np.zeros(problem.node_count, bool)
     sightings, priors = whole_sightings(problem), position_targets(problem)
+    if problem.node_count == count and len(priors[0]) < SURPRISES:  # one stage would hold it all
+        return np.where(problem.fixed[:, None], problem.guess, state)
     while True:
         end = max(_reach(problem, state, done, sightings, priors), int(done * LEAST_GROWTH) + 5)
         end = min(end, int(done * BLIND_GROWTH) + 20 if blind else count, count)

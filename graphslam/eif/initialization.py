@@ -1,5 +1,7 @@
 """A start near the global minimum, from the measurements alone."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from graphslam import geometry
@@ -11,14 +13,15 @@ from graphslam.eif.landmarks import place_landmarks, whole_sightings
 from graphslam.eif.problem import Problem
 from graphslam.eif.reckoning import chain_poses
 from graphslam.factors.kinds import Kind
-from graphslam.sparse.adjacency import components
+from graphslam.sparse.adjacency import components, group_by
 from graphslam.sparse.structure import analyse
 
 
 def first_estimate(gauge: Gauge, guess: Floats) -> Floats:
     """Shape each body (poses that relative poses tie together), and then place the bodies."""
     problem, count = gauge.problem, gauge.problem.pose_count
-    bodies = problem.parts if problem.node_count == count else components(count, problem.pose_edges)
+    only_links = problem.node_count == count and not problem.joints
+    bodies = problem.parts if only_links else components(count, problem.pose_edges)
     roots = bodies == np.arange(count)
     state = guess.copy()
     if len(problem.pose_edges) + roots.sum() == count:  # no loops
@@ -38,27 +41,45 @@ def first_estimate(gauge: Gauge, guess: Floats) -> Floats:
 
 def _place_bodies(problem: Problem, state: Floats, bodies: Ints) -> None:
     """Straighten each body, and move it onto its priors and the landmarks placed before it."""
-    count, d = problem.pose_count, problem.dimension
-    state[:] = place_landmarks(problem, state)[0]
-    placed = problem.fixed.copy()
+    d, placed = problem.dimension, problem.fixed.copy()
+    if problem.node_count > problem.pose_count:
+        state[:] = place_landmarks(problem, state)[0]
     tied = np.unique(bodies[position_targets(problem)[0]])
-    for root in [*tied, *np.setdiff1d(bodies, tied)]:
-        keep = np.zeros(problem.node_count, bool)
-        keep[:count] = bodies == root
-        for term in problem.terms:
-            if term.kind.is_sighting:
-                keep[term.nodes[keep[term.nodes[:, 0]], 1]] = True
-        body, local = problem.restricted(keep), state[keep]
+    roots = np.flatnonzero(bodies == np.arange(len(bodies)))
+    order = [*tied, *np.setdiff1d(roots, tied)]
+    for turn, (nodes, body) in enumerate(_split(problem, bodies, order)):
+        local, fresh = state[nodes], ~placed[nodes]
         poses = local[: body.pose_count]
-        poses[:] = geometry.compose(_correction(body, local, placed[keep]), poses)
+        poses[:] = geometry.compose(_correction(body, local, ~fresh), poses)
         local = grow(body, local)
-        fresh = ~placed[keep]
-        if placed[count:][keep[count:]].any() and not body.fixed.any() and root not in tied:
-            shared = np.flatnonzero(~fresh)
-            if len(shared) >= d:
-                _move(body, local, geometry.align(state[keep][shared, :d], local[shared, :d]))
-        state[keep] = np.where(fresh[:, None], local, state[keep])
-        placed |= keep
+        shared = np.flatnonzero(~fresh)
+        if turn >= len(tied) and not body.fixed.any() and len(shared) >= d:
+            motion = geometry.align(state[nodes[shared], :d], local[shared, :d])
+            _move(body, local, motion, np.arange(len(local)))
+        state[nodes[fresh]], placed[nodes] = local[fresh], True
+
+
+def _split(problem: Problem, bodies: Ints, roots: list[int]) -> Iterator[tuple[Ints, Problem]]:
+    """Yield each body's poses and the landmarks that they saw, and the problem of those."""
+    count = len(bodies)
+    if len(roots) == 1 and problem.node_count == count:
+        yield np.arange(count), problem
+        return
+    starts, members = group_by(bodies, count)
+    groups = [group_by(bodies[term.nodes[:, 0]], count) for term in problem.terms]
+    renumbered = np.empty(problem.node_count, np.int64)
+    for root in roots:
+        terms = [
+            term.take(rows[firsts[root] : firsts[root + 1]])
+            for term, (firsts, rows) in zip(problem.terms, groups, strict=True)
+            if firsts[root] < firsts[root + 1]
+        ]
+        poses = members[starts[root] : starts[root + 1]]
+        seen = [term.nodes[:, 1] for term in terms if term.kind.is_sighting]
+        nodes = np.append(poses, np.unique(np.concatenate([poses[:0], *seen])))
+        renumbered[nodes] = np.arange(len(nodes))
+        terms = [term.with_nodes(renumbered[term.nodes]) for term in terms]
+        yield nodes, Problem(len(poses), problem.guess[nodes], problem.fixed[nodes], terms)
 
 
 def _correction(body: Problem, state: Floats, placed: Mask) -> Floats:
@@ -80,8 +101,7 @@ def _correction(body: Problem, state: Floats, placed: Mask) -> Floats:
     return geometry.align(targets, geometry.transform(state[poses], points))
 
 
-def _move(problem: Problem, state: Floats, motion: Floats, nodes: Mask | None = None) -> None:
-    rows = np.arange(len(state)) if nodes is None else np.flatnonzero(nodes)
+def _move(problem: Problem, state: Floats, motion: Floats, rows: Ints) -> None:
     poses, landmarks = rows[rows < problem.pose_count], rows[rows >= problem.pose_count]
     d = problem.dimension
     state[poses] = geometry.compose(motion, state[poses])
@@ -94,6 +114,6 @@ def with_anchors_kept(gauge: Gauge, state: Floats, guess: Floats) -> Floats:
     for anchor in gauge.anchors:
         if gauge.held[anchor].all() and not np.array_equal(state[anchor], guess[anchor]):
             motion = geometry.compose(guess[anchor], geometry.inverse(state[anchor]))
-            _move(problem, state, motion, problem.parts == anchor)
+            _move(problem, state, motion, np.flatnonzero(problem.parts == anchor))
             state[anchor] = guess[anchor]
     return state

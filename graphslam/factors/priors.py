@@ -19,11 +19,14 @@ def linearize_pose(
     """e = v(Z⁻¹·X·S): a relative pose, measured from the map's origin to the sensor."""
     count = len(nodes)
     origin = geometry.identity(geometry.dimension_of(state))
-    ends = np.vstack([geometry.compose(state[nodes[:, 0]], mountings), origin])
+    poses, mounted = state[nodes[:, 0]], (mountings != origin).any()
+    ends = np.vstack([geometry.compose(poses, mountings) if mounted else poses, origin])
     pairs = frozen(np.column_stack([np.full(count, count), np.arange(count)]))
     both = np.empty((count, 2, *jacobians.shape[2:]))
     relative_pose.linearize(ends, pairs, measurements, mountings, errors, both)
-    jacobians[:, 0] = both[:, 1] @ geometry.adjoint(geometry.inverse(mountings))
+    jacobians[:, 0] = both[:, 1]
+    if mounted:
+        jacobians[:, 0] @= geometry.adjoint(geometry.inverse(mountings))
 
 
 def linearize_position(
