@@ -61,7 +61,7 @@ def _obstacle(problem: Problem, termination: Termination) -> str | None:
 def _lower_chi2(gauge: Gauge, solved: Floats, refined: Floats) -> float | None:
     """Refining can leave the valley that it began in, and then proves nothing about that one."""
     gauge = gauge.examined(solved)
-    own, other = (descend(gauge, start, Options()).chi2 for start in (solved, refined))
+    own, other = (descend(gauge, start, Options()).score.chi2 for start in (solved, refined))
     return other if other < own * (1 - SAME_MINIMUM) - NEGLIGIBLE_COST**0.5 else None
 
 

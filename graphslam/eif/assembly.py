@@ -32,9 +32,9 @@ def weigh(
     chi2: Floats,
     weights: Floats,
     residual: Size,
-) -> float:
-    """Write each factor's eᵀΩe and weight, and return the sum of their losses."""
-    r, cost = len(residual), 0.0
+) -> tuple[float, float, float]:
+    """Write each factor's eᵀΩe and weight. Return the sum of their losses, chi2, and the worst."""
+    r, cost, squares, worst = len(residual), 0.0, 0.0, 0.0
     for f in range(len(errors)):
         error, matrix, total = at(errors, f * r), at(information, f * r * r), 0.0
         for i in range(r):
@@ -44,8 +44,8 @@ def weigh(
             total += row * error[i]
         chi2[f] = 0.0 if total < 0 else total  # rounding in a singular matrix
         loss, weights[f] = _apply_loss(chi2[f], losses[f], scales[f])
-        cost += loss
-    return cost
+        cost, squares, worst = cost + loss, squares + chi2[f], max(worst, chi2[f])
+    return cost, squares, worst / r
 
 
 @kernel

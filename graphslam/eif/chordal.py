@@ -7,7 +7,7 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import helper, kernel
-from graphslam.eif.problem import Problem, Term
+from graphslam.eif.problem import Problem
 from graphslam.factors import algebra
 from graphslam.factors.algebra import AXES, Vector
 from graphslam.sparse.blocks import SET, Pointer, Size, at, product, size
@@ -17,7 +17,7 @@ from graphslam.sparse.structure import Structure
 
 # Each edge gets at least this share of the typical weight, so that none leaves a pose undefined.
 WEIGHT_FLOOR = 1e-6
-SAMPLES = 64  # of each kind of edge, which tell what is typical
+SAMPLES = 32  # of each kind of edge, which tell what is typical
 _FOUR = size(4)
 
 
@@ -27,41 +27,41 @@ def chordal_poses(problem: Problem, roots: Mask, structure: Structure) -> Floats
     links = [term for term in problem.terms if term.kind.links_poses]
     factor, couplings = Cholesky(structure, d), np.empty((len(edges), d, d))
     shares = couplings[: len(links[0])], couplings[len(links[0]) :]
-    poses = np.zeros((count, geometry.POSE_SIZE[d]))
+    poses, pins = np.zeros((count, geometry.POSE_SIZE[d])), np.flatnonzero(roots)
+    samples = np.concatenate([term.information[:: 1 + len(term) // SAMPLES] for term in links])
+    stiff = PINNING_PIVOT * np.eye(d)
 
     def factorize(diagonal: Floats) -> None:
-        diagonal[roots] = PINNING_PIVOT * np.eye(d)
+        diagonal[pins] = stiff
         factor.factorize(BlockMatrix(diagonal, edges, couplings))
 
     # Rj = Ri·Z is linear in each row of R, once R is no longer required to be a rotation.
-    diagonal, floor = np.zeros((count, d, d)), _floor(links, slice(d, None))
+    diagonal, floor = np.zeros((count, d, d)), _floor(samples[:, d:, d:])
     for term, share in zip(links, shares, strict=False):
         _add_turns(term.nodes, term.measurements, term.information, floor, diagonal, share, size(d))
     factorize(diagonal)
     pulls = np.zeros((1 if d == 2 else 3, count, d))
-    pulls[:, roots] = PINNING_PIVOT * np.eye(d)[: len(pulls), None]
-    rows = np.stack([factor.solve(pull) for pull in pulls], axis=1)
+    pulls[:, pins] = stiff[: len(pulls), None]
+    rows = [factor.solve(pull) for pull in pulls]
     if d == 2:
-        poses[:, 2] = np.arctan2(-rows[:, 0, 1], rows[:, 0, 0])
+        poses[:, 2] = np.arctan2(-rows[0][:, 1], rows[0][:, 0])
     else:
-        _nearest_rotations(rows, poses, np.empty((4, 4)))
+        _nearest_rotations(np.stack(rows, axis=1), poses, np.empty((4, 4)))
 
     # With the rotations known, tj − ti = Ri·t is linear too.
-    diagonal[:], xi, floor = 0, np.zeros((count, d)), _floor(links, slice(d))
+    diagonal[:], xi, floor = 0, np.zeros((count, d)), _floor(samples[:, :d, :d])
     for term, share in zip(links, shares, strict=False):
         edge = term.nodes, term.measurements, term.information
         _add_moves(*edge, poses, floor, diagonal, share, xi, size(d))
     factorize(diagonal)
     poses[:, :d] = factor.solve(xi)
-    poses[roots] = geometry.identity(d)
+    poses[pins] = geometry.identity(d)
     return poses
 
 
-def _floor(links: list[Term], axes: slice) -> float:
-    samples = [term.information[:: 1 + len(term) // SAMPLES, axes, axes] for term in links]
-    traces = np.sort(np.einsum("nii->n", np.concatenate(samples)))
-    positive = traces[traces > 0]
-    return WEIGHT_FLOOR * float(positive[len(positive) // 2] if len(positive) else 1)
+def _floor(information: Floats) -> float:
+    positive = sorted(trace for trace in information.trace(axis1=1, axis2=2).tolist() if trace > 0)
+    return WEIGHT_FLOOR * (positive[len(positive) // 2] if positive else 1.0)
 
 
 @helper

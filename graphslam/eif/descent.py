@@ -8,7 +8,7 @@ import numpy as np
 
 from graphslam.arrays import Floats
 from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Linearization
+from graphslam.eif.problem import Linearization, Score
 from graphslam.options import Options
 from graphslam.result import Termination
 from graphslam.sparse.cholesky import Cholesky
@@ -26,7 +26,7 @@ DAMPINGS = (1e-9, 1e-6, 1e-3, 1.0, 1e3)
 @dataclass(frozen=True)
 class Descent:
     state: Floats
-    chi2: float
+    score: Score
     costs: tuple[float, ...]
     termination: Termination
     reason: str
@@ -39,14 +39,14 @@ def descend(
     walk = _Walk(gauge, state, watch or Stopwatch())
 
     def stop(termination: Termination, reason: str) -> Descent:
-        return Descent(walk.here.state, walk.here.chi2, tuple(walk.costs), termination, reason)
+        return Descent(walk.here.state, walk.here.score, tuple(walk.costs), termination, reason)
 
-    if not math.isfinite(walk.here.cost):
+    if not math.isfinite(walk.costs[-1]):
         return stop(Termination.DIVERGED, "the cost at the start is not finite")
     for iteration in range(1, options.max_iterations + 1):
-        moved, settled = walk.advance(options.tolerance * walk.here.cost + NEGLIGIBLE_COST)
+        moved, settled = walk.advance(options.tolerance * walk.costs[-1] + NEGLIGIBLE_COST)
         if moved and options.progress:
-            options.progress(iteration, walk.here.cost)
+            options.progress(iteration, walk.costs[-1])
         if settled:
             reason = f"a step lowers the cost by less than {options.tolerance:g} of it"
             return stop(Termination.CONVERGED, reason)
@@ -64,7 +64,7 @@ class _Walk:
         self._gauge, self._watch = gauge, watch
         self._factor = Cholesky(gauge.structure, gauge.problem.block_size)
         self.here = gauge.linearize(state)
-        self.costs = [self.here.cost]
+        self.costs = [self.here.score.cost]
         self._determined = self._bold = gauge.free is None
         # Along a direction that is left free, or nearly so, a step can be of any length.
         self._reach = math.inf if self._determined else max(np.ptp(state, 0).max(), LEAST_REACH_M)
@@ -77,11 +77,11 @@ class _Walk:
             if not self._determined:
                 step *= self._reach / max(np.abs(step).max(), self._reach)
             trials = [self._last_trial(step)] if settled else self._trials(step)
-            better = next((trial for trial in trials if trial.cost < self.here.cost), None)
+            better = next((trial for trial in trials if trial.score.cost < self.costs[-1]), None)
             self._watch.lap("construct")
             if better:
                 self.here = better
-                self.costs.append(better.cost)
+                self.costs.append(better.score.cost)
             if better or settled:
                 return bool(better), settled
         return False, False
@@ -108,7 +108,7 @@ class _Walk:
         """Yield where the whole step leads, and then ever shorter shares of it."""
         yield (whole := self._after(self.here, step))
         # A step that bends a long loop often tears its stiff joints, and the next one mends them.
-        if self._bold and math.isfinite(whole.cost):
+        if self._bold and math.isfinite(whole.score.cost):
             self._watch.lap("construct")
             yield self._after(whole, self._solve(whole.omega, whole.xi))
             self._bold = False
@@ -119,7 +119,7 @@ class _Walk:
         """No step follows this one, so only its cost is worked out."""
         problem = self._gauge.problem
         state = problem.moved(self.here.state, step)
-        return Linearization(state, *problem.evaluate(state), self.here.omega, self.here.xi)
+        return Linearization(state, problem.evaluate(state), self.here.omega, self.here.xi)
 
     def _after(self, start: Linearization, step: Floats) -> Linearization:
         return self._gauge.linearize(self._gauge.problem.moved(start.state, step))

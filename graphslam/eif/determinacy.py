@@ -35,7 +35,8 @@ def undetermined(problem: Problem, held: Mask, state: Floats) -> tuple[Mask, Mas
 
     # Most graphs end here: each body is held, and each landmark is seen whole from one.
     known = np.zeros(count, bool)
-    known[bodies[held.all(axis=1)]] = True
+    touched = np.flatnonzero(held) // problem.block_size
+    known[bodies[touched[held[touched].all(axis=1)]]] = True
     for term, full in zip(problem.terms, ranks, strict=True):
         if term.kind in (Kind.POINT, Kind.RANGE_BEARING):
             known[term.nodes[full & known[bodies[term.nodes[:, 0]]], 1]] = True

@@ -29,7 +29,7 @@ def run(
     watch = Stopwatch()
     problem = Problem.of(graph)
     guess = complete(problem)
-    guess_cost, guess_chi2 = problem.evaluate(guess)
+    guess_cost, guess_chi2, _ = problem.evaluate(guess)
     gauge = Gauge.of(problem)
     watch.lap("prepare")
     _ = gauge.structure
@@ -53,7 +53,7 @@ def run(
     if best.termination is not Termination.CONVERGED:
         warnings.append(f"the solve did not converge: {best.reason}")
     elif not options.screened:
-        warnings += misfit_warnings(problem, best.state, best.costs[-1])
+        warnings += misfit_warnings(problem, best.state, best.costs[-1], best.score.worst)
     solved, initial = problem.apply(best.state, graph), problem.apply(guess, graph)
     watch.lap("prepare")
     summary = Summary(
@@ -61,7 +61,7 @@ def run(
         termination=best.termination,
         reason=best.reason,
         initial_chi2=guess_chi2,
-        chi2=best.chi2,
+        chi2=best.score.chi2,
         costs=best.costs,
         seconds=sum(watch.phases.values()),
         phase_seconds=watch.phases,

@@ -12,17 +12,19 @@ BAD_SHARE = 0.02  # of sightings or priors, each of which bends the map less tha
 STRAINED = 4  # the whole cost, over its degrees of freedom
 
 
-def misfit_warnings(problem: Problem, state: Floats, cost: float) -> list[str]:
+def misfit_warnings(problem: Problem, state: Floats, cost: float, worst: float) -> list[str]:
     """A stiff false closure fits well itself, and then shows only in the whole cost."""
     far, suspects = 0, False
     for term in problem.terms:
         if term.kind not in (Kind.ODOMETRY, Kind.POSE_PRIOR) and (term.losses == SQUARED).any():
+            suspects = True
+            if worst <= FAR_OFF:
+                break
             squares = np.concatenate([c.weigh(c.linearize(state)[0])[1] for c in term.chunks])
             count = np.count_nonzero(
                 squares[term.losses == SQUARED] > FAR_OFF * term.information.shape[1]
             )
             far += int(count) if term.kind.links_poses or count > BAD_SHARE * len(term) else 0
-            suspects = True
     rows = sum(len(term) * term.information.shape[1] for term in problem.terms)
     landmarks = problem.node_count - problem.pose_count
     freedom = rows - (problem.pose_count - 1) * problem.block_size - landmarks * problem.dimension

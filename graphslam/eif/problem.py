@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,18 @@ from graphslam.tables import Factors, Joint, Table
 
 # Factors are linearised this many at a time, so that their Jacobians never leave the cache.
 CHUNK = 4096
+
+
+class Score(NamedTuple):
+    """How well a state fits some factors."""
+
+    cost: float = 0.0
+    chi2: float = 0.0
+    worst: float = 0.0
+    """The largest eᵀΩe of a factor, for each row of its residual."""
+
+    def plus(self, other: "Score") -> "Score":
+        return Score(self.cost + other.cost, self.chi2 + other.chi2, max(self.worst, other.worst))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +65,11 @@ class Term(Table):
     def linearize(self, state: Floats) -> tuple[Floats, Floats]:
         return linearize(self.kind, state, self.nodes, self.measurements, self.mountings)
 
-    def weigh(self, errors: Floats) -> tuple[float, Floats, Floats]:
-        """Return the cost, and each factor's eᵀΩe and weight."""
-        chi2, weights = np.empty((2, len(errors)))
-        cost = assembly.weigh(
-            errors,
-            self.information,
-            self.losses,
-            self.loss_scales,
-            chi2,
-            weights,
-            size(errors.shape[1]),
-        )
-        return cost, chi2, weights
+    def weigh(self, errors: Floats) -> tuple[Score, Floats, Floats]:
+        """Return the score, and each factor's eᵀΩe and weight."""
+        chi2, weights, rows = np.empty(len(errors)), np.empty(len(errors)), size(errors.shape[1])
+        noise = self.information, self.losses, self.loss_scales
+        return Score(*assembly.weigh(errors, *noise, chi2, weights, rows)), chi2, weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +124,7 @@ class Linearization:
     """The information form at `state`. The Gauss-Newton step δ solves Ω·δ = ξ."""
 
     state: Floats
-    cost: float
-    chi2: float
+    score: Score
     omega: BlockMatrix
     xi: Floats
 
@@ -141,7 +145,9 @@ class Problem:
     @classmethod
     def of(cls, graph: Graph) -> "Problem":
         poses, landmarks = graph.poses, graph.landmarks
-        padded = np.tile(geometry.identity(graph.dimension), (len(landmarks), 1))
+        padded = np.full(
+            (len(landmarks), poses.values.shape[1]), geometry.identity(graph.dimension)
+        )
         padded[:, : graph.dimension] = landmarks.values
         terms = (_term(table, poses.ids, landmarks.ids) for table in graph.factors.values())
         return cls(
@@ -224,26 +230,24 @@ class Problem:
             int(keep[: self.pose_count].sum()), self.guess[keep], self.fixed[keep], terms
         )
 
-    def evaluate(self, state: Floats) -> tuple[float, float]:
-        """Return the cost and chi2."""
-        cost = chi2 = 0.0
+    def evaluate(self, state: Floats) -> Score:
+        extra = sum(joint.linearize(state)[0] for joint in self.joints)
+        score = Score(extra, extra)
         for term in self.terms:
             for chunk in term.chunks:
-                loss, squares, _ = chunk.weigh(chunk.linearize(state)[0])
-                cost, chi2 = cost + loss, chi2 + float(squares.sum())
-        extra = sum(joint.linearize(state)[0] for joint in self.joints)
-        return cost + extra, chi2 + extra
+                score = score.plus(chunk.weigh(chunk.linearize(state)[0])[0])
+        return score
 
     def linearize(self, state: Floats) -> Linearization:
         """Construct Ω and ξ, with nothing held."""
         b = self.block_size
         diagonal, xi = np.zeros((len(state), b, b)), np.zeros((len(state), b))
         couplings, scratch = np.empty((len(self.edges), b, b)), np.empty(b * b)
-        cost, chi2, edge = 0.0, 0.0, 0
+        score, edge = Score(), 0
         for term in self.terms:
             for chunk in term.chunks:
                 errors, jacobians = chunk.linearize(state)
-                loss, squares, weights = chunk.weigh(errors)
+                share, _, weights = chunk.weigh(errors)
                 assembly.accumulate(
                     chunk.nodes,
                     errors,
@@ -257,15 +261,15 @@ class Problem:
                     size(errors.shape[1]),
                     size(b),
                 )
-                cost, chi2 = cost + loss, chi2 + float(squares.sum())
+                score = score.plus(share)
                 edge += 0 if term.kind.is_prior else len(errors)
         for joint in self.joints:
             extra, omega, pull = joint.linearize(state)
             diagonal[joint.nodes] += np.einsum("nnij->nij", omega)
             couplings[edge : edge + len(joint.pairs)] = omega[tuple(joint.pairs.T)]
             xi[joint.nodes] += pull
-            cost, chi2, edge = cost + extra, chi2 + extra, edge + len(joint.pairs)
-        return Linearization(state, cost, chi2, BlockMatrix(diagonal, self.edges, couplings), xi)
+            score, edge = score.plus(Score(extra, extra)), edge + len(joint.pairs)
+        return Linearization(state, score, BlockMatrix(diagonal, self.edges, couplings), xi)
 
 
 def joints_in_use(graph: Graph) -> list[Joint]:

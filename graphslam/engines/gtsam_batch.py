@@ -65,4 +65,4 @@ def _descend(gauge: Gauge, state: Floats, options: Options, watch: Stopwatch) ->
     solved = gtsam_model.from_values(problem, solver.values(), list(range(len(state))))
     whole = gauge.held.all(axis=1)
     solved[whole] = state[whole]
-    return Descent(solved, problem.evaluate(solved)[1], tuple(costs), termination, reason)
+    return Descent(solved, problem.evaluate(solved), tuple(costs), termination, reason)

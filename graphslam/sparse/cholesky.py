@@ -47,9 +47,10 @@ class Cholesky:
 
     def solve(self, vector: Floats) -> Floats:
         """Return A⁻¹·vector, for a vector with one row for each node."""
-        work = vector.take(self.structure.order, axis=0)
-        _substitute(self.structure, self.blocks, work, self.block_size)
-        return work.take(self.structure.columns, axis=0)
+        work, solution = np.empty(self.pinned.shape), np.empty(self.pinned.shape)
+        given = np.ascontiguousarray(vector, float).reshape(solution.shape)
+        _substitute(self.structure, self.blocks, given, work, solution, self.block_size)
+        return solution
 
     def solve_many(self, vectors: Floats) -> Floats:
         """Like `solve`, for vectors side by side: (node, coordinate, vector)."""
@@ -224,10 +225,21 @@ def _factorize(
                     _invert_root(out, original, pinned[node], vanishing, block)
 
 
+@helper
+def _take_rows(target: Floats, source: Floats, rows: Ints, block: Size) -> None:
+    b = len(block)
+    for row in range(len(rows)):
+        for k in range(b):
+            at(target, row * b)[k] = at(source, rows[row] * b)[k]
+
+
 @kernel
-def _substitute(structure: Structure, blocks: Floats, x: Floats, block: Size) -> None:
-    """Solve with L and then with Lᵀ, in place and in elimination order."""
+def _substitute(
+    structure: Structure, blocks: Floats, vector: Floats, x: Floats, solution: Floats, block: Size
+) -> None:
+    """Solve with L and then with Lᵀ. `x` is work space, in elimination order."""
     b, area = len(block), len(block) ** 2
+    _take_rows(x, vector, structure.order, block)
     panel_count = len(structure.row_starts) - 1
     for panel in range(panel_count):
         rows, height, width = panel_shape(structure, panel)
@@ -252,6 +264,7 @@ def _substitute(structure: Structure, blocks: Floats, x: Floats, block: Size) ->
             for j in range(min(i, width)):
                 for c in range(b):
                     own[j * b + c] -= dot(at(row, j * area + c * b), solved)
+    _take_rows(solution, x, structure.columns, block)
 
 
 @helper

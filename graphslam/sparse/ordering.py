@@ -35,7 +35,7 @@ def elimination_order(starts: Ints, adjacent: Ints, last: Mask) -> Ints:
     """Return the nodes in the order to eliminate them, with those marked `last` at the end."""
     count = len(last)
     # Rescanning a hub's list at each neighbour's elimination would take quadratic time.
-    hubs = (np.diff(starts) > max(16, 10 * math.sqrt(count))) & ~last
+    hubs = (starts[1:] - starts[:-1] > max(16, 10 * math.sqrt(count))) & ~last
     room = 2 * len(adjacent) + 4 * count
     while True:
         lists = np.empty(len(adjacent) + room, np.int64)

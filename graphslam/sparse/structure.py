@@ -65,20 +65,20 @@ def analyse(edges: Ints, last: Mask) -> Structure:
     order, columns = order[former], moved[columns]
     parents, heights = moved[parents[former]], heights[former]
 
-    panels, column_starts = np.empty(count, np.int64), np.empty(count + 1, np.int64)
-    panel_count = _form_panels(parents, heights, panels, column_starts)
+    panels, column_starts = np.empty((2, count + 1), np.int64)
+    panels[count] = panel_count = _form_panels(parents, heights, panels, column_starts)
     column_starts = column_starts[: panel_count + 1]
-    widths, ends = np.diff(column_starts), column_starts[1:] - 1
+    widths, ends = column_starts[1:] - column_starts[:-1], column_starts[1:] - 1
     panel_heights = heights[ends] + widths - 1
     row_starts, block_starts = _offsets(panel_heights), _offsets(panel_heights * widths)
 
     rows = np.empty(row_starts[-1], np.int64)
-    updates, update_starts = np.empty((len(rows), 3), np.int64), np.zeros_like(row_starts)
-    panel_parents = np.append(panels, panel_count)[parents[ends]]
+    updates, update_starts = np.empty((len(rows), 3), np.int64), np.zeros(panel_count + 1, int)
+    panel_parents = panels[parents[ends]]
     structure = Structure(
         order,
         columns,
-        panels,
+        panels[:count],
         column_starts,
         row_starts,
         rows,
@@ -95,7 +95,7 @@ def analyse(edges: Ints, last: Mask) -> Structure:
 
 def _offsets(lengths: Ints) -> Ints:
     offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:])
+    np.add.accumulate(lengths, out=offsets[1:])
     return offsets
 
 
