@@ -14,7 +14,7 @@ demo: .venv/installed .venv/kernels
 	$(BIN)/graphslam demo
 
 test: .venv/installed-dev .venv/kernels .venv/node-example
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 3 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 import json
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import Phase, settings
+
+from graphslam_services.server.child import child_server
+from tests.commands import run as run_here
+
+# For the many child processes, which would each compile our sources, and start threads that spin.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -52,11 +60,24 @@ def cli():
 
 
 @pytest.fixture(scope="session")
+def cli_json():
+    """Run the command with --json in this process, which is far cheaper, and return its report."""
+
+    def report(*arguments, status=0):
+        return json.loads(run_here(*arguments, "--json", status=status).splitlines()[-1])
+
+    return report
+
+
+@pytest.fixture(scope="session")
+def address(tmp_path_factory):
+    """A server that tests share. Each gives its maps names of their own."""
+    with child_server(tmp_path_factory.mktemp("data")) as server:
+        yield server.address
+
+
+@pytest.fixture(scope="session")
 def referee(data):
     """Score files with the independent script that comes with the data."""
-
-    def score(*arguments):
-        command = [sys.executable, SHARED / "referee.py", *arguments]
-        return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-
-    return score
+    scorers = runpy.run_path(str(SHARED / "referee.py"))
+    return lambda command, *paths: scorers[command](*map(str, paths))

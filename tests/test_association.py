@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -62,16 +60,14 @@ def test_the_correspondence_test_is_calibrated(rng):
     assert np.mean(np.array(apart) < 0) > 0.98
 
 
-def test_duplicates_are_merged_on_request_and_an_undo_lasts(tmp_path, cli):
+def test_duplicates_are_merged_on_request_and_an_undo_lasts(tmp_path, cli_json):
     graph = simulated(tmp_path, labelled=True)[0]
     moved = sightings_of(graph, 7)[-8:]
     doubled = assign(graph, moved, 500)
     assert len(graphslam.optimize(doubled).landmarks) == 61
     graphslam.write(doubled, tmp_path / "a.slam")
-    report = cli(
-        "optimize", tmp_path / "a.slam", "--associate", "--json", "-o", tmp_path / "b.slam"
-    )
-    assert json.loads(report.stdout)["landmarks"] == 60
+    report = cli_json("optimize", tmp_path / "a.slam", "--associate", "-o", tmp_path / "b.slam")
+    assert report["landmarks"] == 60
     merged = graphslam.read(tmp_path / "b.slam")
     (decision,) = merged.decisions
     assert (decision.source, decision.target, decision.by_search) == (500, 7, True)

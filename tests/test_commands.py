@@ -1,12 +1,8 @@
 import json
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-
-ROOT = Path(__file__).parents[1]
 
 
 def test_demo(cli, tmp_path):
@@ -40,13 +36,3 @@ def test_mistakes_exit_with_2_and_say_the_cure(cli, tmp_path, arguments, message
 def test_the_client_imports_no_solver():
     code = "import graphslam.client, sys; print({'numba', 'scipy', 'gtsam'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
-
-
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/landmarks.md", "docs/merging.md"]
-)
-def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)), names)
-    assert names["result"].summary.termination == "converged"

@@ -12,16 +12,13 @@ CIRCLE = np.column_stack([5 * np.cos(TIMES), 5 * np.sin(TIMES), TIMES])
 
 
 @pytest.fixture
-def evaluate(cli, tmp_path):
+def evaluate(cli_json, tmp_path):
     def run(poses, truth, times=TIMES, *options, status=0):
         np.savetxt(tmp_path / "path", np.column_stack([times, geometry.to_3d(poses)]))
         np.savetxt(
             tmp_path / "truth", np.column_stack([TIMES, truth]), delimiter="\t", newline=" \r\n"
         )
-        done = cli(
-            "evaluate", tmp_path / "path", tmp_path / "truth", "--json", *options, status=status
-        )
-        return json.loads(done.stdout)
+        return cli_json("evaluate", tmp_path / "path", tmp_path / "truth", *options, status=status)
 
     return run
 

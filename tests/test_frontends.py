@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -68,10 +66,10 @@ def test_turning_on_the_spot_and_reversing_add_no_half_turns(rng):
         )
 
 
-def test_simulate_and_compare(cli, tmp_path):
+def test_simulate_and_compare(cli_json, tmp_path):
     world, out = tmp_path / "<b>", tmp_path / "out"
-    cli("simulate", "-o", world, "--clutter", 0.3, "--landmarks", 40)
-    methods = json.loads(cli("compare", world, "-o", out, "--json").stdout)["methods"]
+    cli_json("simulate", "-o", world, "--clutter", 0.3, "--landmarks", 40)
+    methods = cli_json("compare", world, "-o", out)["methods"]
     assert [m["path"] for m in methods.values()] == ["smoothed", "filtered", "filtered", "filtered"]
     assert min(methods, key=lambda name: methods[name]["rmse_m"]) == "graph"
     assert methods["fastslam"]["nees"] > 9 > methods["graph"]["nees"]
@@ -82,8 +80,6 @@ def test_simulate_and_compare(cli, tmp_path):
         False,
         2,
     )
-    logs = json.loads(cli("simulate", "-o", tmp_path / "two", "--robots", 2, "--json").stdout)[
-        "logs"
-    ]
+    logs = cli_json("simulate", "-o", tmp_path / "two", "--robots", 2)["logs"]
     assert [graphslam.read(log).factor_count > 100 for log in logs] == [True, True]
-    assert "from 0 to below 1" in cli("simulate", "-o", out, "--missed", 2, status=2).stderr
+    assert "from 0 to below 1" in cli_json("simulate", "-o", out, "--missed", 2, status=2)["error"]

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +6,7 @@ import graphslam
 from graphslam import Graph, GraphError, Kind, geometry
 from graphslam.association.constellations import find_overlap
 from graphslam_frontends.simulation import Scenario, simulate, write_log
+from tests.commands import run
 from tests.worlds import chain, random_poses, world
 
 A, B = ord("a") << 56, ord("b") << 56
@@ -94,17 +93,17 @@ def test_unrelated_forests_are_never_joined_and_related_ones_are(rng):
 
 
 @pytest.mark.parametrize("options", [["--labelled"], [], ["--labelled", "--shared-landmarks"]])
-def test_logs_merge_by_their_landmarks(cli, tmp_path, options):
+def test_logs_merge_by_their_landmarks(cli_json, tmp_path, options):
     points, drives = simulate(Scenario(robots=2, laps=1))
     for name, drive in zip("ab", drives, strict=True):
         (tmp_path / name).mkdir()
         write_log(drive, points, tmp_path / name, labelled="--labelled" in options)
-    merge = "merge", tmp_path / "a", tmp_path / "b", "-o", tmp_path / "m.g2o", "--json"
-    report = json.loads(cli(*merge, *options[1:]).stdout)
+    merge = "merge", tmp_path / "a", tmp_path / "b", "-o", tmp_path / "m.g2o"
+    report = cli_json(*merge, *options[1:])
     assert report["landmarks"] == len(points)
     expected = geometry.between(drives[0].truth[0], drives[1].truth[0])
     assert_allclose(
         geometry.between(expected, np.array(report["maps"][1]["transform"])), 0, atol=0.4
     )
     assert graphslam.read(tmp_path / "m.g2o").factors[Kind.POINT]
-    assert "write it as 2=" in cli(*merge, "--transform", "3=1,2,3", status=2).stderr
+    assert "write it as 2=" in run(*merge, "--transform", "3=1,2,3", status=2)

@@ -9,6 +9,7 @@ import graphslam
 from graphslam.client import Client
 from graphslam.v1.maps_pb2_grpc import MapServiceStub
 from graphslam_services.server.child import child_server
+from tests.commands import run
 from tests.service.helpers import pose_by_pose, settled
 
 GRAPHS = [
@@ -35,9 +36,9 @@ def best(data):
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-def test_each_graph_reaches_its_best_cost(data, best, cli, referee, tmp_path, name):
+def test_each_graph_reaches_its_best_cost(data, best, cli_json, referee, tmp_path, name):
     source, solved = data / "graphs" / f"{name}.g2o", tmp_path / "solved.g2o"
-    report = json.loads(cli("optimize", source, "-o", solved, "--json").stdout)
+    report = cli_json("optimize", source, "-o", solved)
     score = referee("chi2", source, solved)
     assert score["chi2"] == pytest.approx(best[name], rel=1e-3)
     assert report["chi2"] == pytest.approx(score["chi2"], rel=1e-6)
@@ -54,33 +55,29 @@ def test_each_mrclam_robot_follows_its_truth(data, referee, tmp_path, robot):
     assert len(path.read_text().splitlines()) == readings
 
 
-@pytest.mark.parametrize("name", ["intel", "dlr", "sphere2500"])
-def test_the_service_gives_the_same_cost_after_a_kill(data, cli, referee, tmp_path, name):
-    source, solved = data / "graphs" / f"{name}.g2o", tmp_path / "solved.g2o"
-    offline = graphslam.optimize(graphslam.read(source)).chi2
+def test_the_service_gives_the_same_cost_after_a_kill(data, cli_json, referee, tmp_path):
+    sources = [data / "graphs" / f"{name}.g2o" for name in ("intel", "dlr", "sphere2500")]
+    costs = {source: graphslam.optimize(graphslam.read(source)).chi2 for source in sources}
+    solved = tmp_path / "solved.g2o"
     for first_run in (True, False):
         with child_server(tmp_path / "data") as server:
-            where = "--map", name, "--server", server.address, "--json"
-            sent = json.loads(cli("replay", source, *where).stdout)["batches_sent"]
-            assert bool(sent) == first_run
-            cli("export", *where, "--optimize", "-o", solved)
-            assert referee("chi2", source, solved)["chi2"] == pytest.approx(offline, rel=1e-7)
+            for source, offline in costs.items():
+                where = "--map", source.stem, "--server", server.address
+                assert bool(cli_json("replay", source, *where)["batches_sent"]) == first_run
+                run("export", *where, "--optimize", "-o", solved)
+                assert referee("chi2", source, solved)["chi2"] == pytest.approx(offline, rel=1e-7)
             server.process.kill()
 
 
 @pytest.mark.parametrize("name", ["manhattan", "intel_stiff"])
-def test_a_streamed_graph_settles_by_itself(data, best, tmp_path, name):
+def test_a_streamed_graph_settles_by_itself(data, best, address, name):
     graph = graphslam.read(data / "graphs" / f"{name}.g2o")
-    with (
-        child_server(tmp_path) as server,
-        Client(server.address) as client,
-        grpc.insecure_channel(server.address) as channel,
-    ):
+    with Client(address) as client, grpc.insecure_channel(address) as channel:
         client.create_map(name)
         stub, updates = MapServiceStub(channel), client.watch(name)
-        for request in pose_by_pose(name, graph):
-            if (revision := stub.AddBatch(request).revision) % 20 == 0:
-                next(update for update in updates if update.revision == revision)
+        for request in pose_by_pose(name, graph, at_once=20):
+            revision = stub.AddBatch(request).revision
+            next(update for update in updates if update.revision == revision)
         assert settled(client, name).summary.chi2 == pytest.approx(best[name], rel=0.01)
 
 
@@ -97,15 +94,15 @@ def test_a_robust_solve_keeps_what_is_true(data, name):
     assert len(graphslam.optimize(graph, robust=True).rejected) <= suspects // 100
 
 
-def test_bicocca_is_not_folded_offline_or_live(data, cli, referee, tmp_path):
+def test_bicocca_is_not_folded_offline_or_live(data, address, referee, tmp_path):
     source, path = data / "outliers" / "bicocca.g2o", tmp_path / "path.tum"
     truth = source.with_suffix(".truth.txt")
-    assert "try --robust" in cli("optimize", source, "-o", path).stderr
-    cli("optimize", source, "--robust", "-o", path)
+    assert "try --robust" in run("optimize", source, "-o", path)
+    run("optimize", source, "--robust", "-o", path)
     assert referee("ate", path, truth)["rmse_m"] <= 1.15
-    with child_server(tmp_path) as server, Client(server.address) as client:
-        where = "--map", "m", "--server", server.address
-        cli("replay", source, *where, "--robust", "--rate", 1500)
-        settled(client, "m")
-        cli("export", *where, "-o", path)
+    with Client(address) as client:
+        where = "--map", "bicocca", "--server", address
+        run("replay", source, *where, "--robust", "--rate", 1500)
+        settled(client, "bicocca")
+        run("export", *where, "-o", path)
     assert referee("ate", path, truth)["rmse_m"] <= 1.5

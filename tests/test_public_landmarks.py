@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 import graphslam
 from graphslam import Kind, geometry
 from graphslam.graph import without_identities
+from tests.commands import run
 from tests.worlds import pair_scores
 
 
@@ -39,8 +40,8 @@ def test_stripped_identities_are_found_again(data, name, too_close_m):
     assert rmse <= 0.5
 
 
-def test_victoria_park_follows_its_gps(data, cli, referee, tmp_path):
-    cli("optimize", data / "landmarks" / "victoria_park", "-o", tmp_path / "path.tum")
+def test_victoria_park_follows_its_gps(data, referee, tmp_path):
+    run("optimize", data / "landmarks" / "victoria_park", "-o", tmp_path / "path.tum")
     score = referee("ate", tmp_path / "path.tum", data / "landmarks" / "victoria_park.gps.txt")
     print(score)
     assert score["median_m"] <= 0.9

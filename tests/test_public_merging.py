@@ -1,7 +1,5 @@
 """Real maps of several robots."""
 
-import json
-
 import numpy as np
 import pytest
 
@@ -19,13 +17,11 @@ def rmse(ours, theirs):
     )
 
 
-def test_csail_rejects_all_false_links(data, cli, tmp_path):
+def test_csail_rejects_all_false_links(data, cli_json, tmp_path):
     folder = data / "multirobot" / "csail_2robots"
     true, mixed = (folder / f"CSAIL_interrobot_loop_closures{end}.g2o" for end in ("", "_outliers"))
     robots = sorted(folder.glob("CSAIL_robot*"))
-    report = json.loads(
-        cli("merge", *robots, "--links", mixed, "-o", tmp_path / "m.g2o", "--json").stdout
-    )
+    report = cli_json("merge", *robots, "--links", mixed, "-o", tmp_path / "m.g2o")
     lines = mixed.read_text().splitlines()
     kept = [lines[link % 1000 - 1] for link in report["kept_links"]]
     print(len(kept), report["seconds"])

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +7,7 @@ from graphslam import Graph, Kind, Trust, geometry
 from graphslam.eif.retraction import retract
 from graphslam.robust.case import Case
 from graphslam.robust.innovation import Sampler
+from tests.commands import run
 from tests.spoiling import PATTERNS, spoiled
 from tests.worlds import laps, overruled, random_poses, world
 
@@ -116,16 +115,16 @@ def test_a_graph_with_no_odometry_or_no_suspects_is_solved():
         assert result.chi2 < 1e-9
 
 
-def test_the_command_lists_draws_and_obeys(cli, tmp_path, rng):
+def test_the_command_lists_draws_and_obeys(cli_json, tmp_path, rng):
     graph, source = laps(rng, 2), tmp_path / "in.g2o"
     graph.add_relative_pose(10, 150, [0, 0, 0], sigmas=0.02)
     graphslam.write(graph, source)
     line = len(source.read_text().splitlines())
     solve = "optimize", source, "-o", tmp_path / "out.g2o"
-    assert "try --robust" in cli(*solve).stderr
-    report = json.loads(cli(*solve, "--robust", "--json", "-o", tmp_path / "a.png").stdout)
+    assert "try --robust" in run(*solve)
+    report = cli_json(*solve, "--robust", "-o", tmp_path / "a.png")
     assert [(r["id"], r["variables"]) for r in report["rejections"]] == [(line, [10, 150])]
     assert graphslam.read(tmp_path / "out.g2o").factor_count == report["factors"] - 1
-    assert "withdrawn" in cli(*solve, "--mute", line).stdout
-    assert f"  {line} " not in cli(*solve, "--robust", "--keep", line).stdout
-    assert "no factor 1;" in cli(*solve, "--keep", 1, status=2).stderr
+    assert "withdrawn" in run(*solve, "--mute", line)
+    assert f"  {line} " not in run(*solve, "--robust", "--keep", line)
+    assert "no factor 1;" in run(*solve, "--keep", 1, status=2)

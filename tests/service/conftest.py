@@ -5,13 +5,6 @@ import pytest
 
 from graphslam.client import Client
 from graphslam.v1.maps_pb2_grpc import MapServiceStub
-from graphslam_services.server.child import child_server
-
-
-@pytest.fixture(scope="session")
-def address(tmp_path_factory):
-    with child_server(tmp_path_factory.mktemp("data")) as server:
-        yield server.address
 
 
 @pytest.fixture(scope="session")

@@ -22,9 +22,9 @@ def settled(client, name):
     return eventually(lambda: (info := client.get_map(name)).settled and info)
 
 
-def pose_by_pose(name, graph, robot="robot"):
+def pose_by_pose(name, graph, robot="robot", at_once=1):
     timeline = Timeline(graph, robot)
-    for sequence, cut in enumerate(timeline.cuts(0, 1), 1):
+    for sequence, cut in enumerate(timeline.cuts(0, at_once), 1):
         yield AddBatchRequest(parent=f"maps/{name}", batch=timeline.batch(*cut, sequence))
 
 

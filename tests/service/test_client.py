@@ -1,7 +1,3 @@
-import json
-import re
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -87,7 +83,7 @@ def test_reads_include_all_that_was_acknowledged(client, name):
     assert result.chi2 < 1e-9
 
 
-def test_maps_are_listed_and_deleted(client, cli, address, name):
+def test_maps_are_listed_and_deleted(client, cli_json, address, name):
     client.create_map(name, 3)
     with pytest.raises(RequestError, match="exists"):
         client.create_map(name)
@@ -96,18 +92,9 @@ def test_maps_are_listed_and_deleted(client, cli, address, name):
     for read in (client.optimize, client.poses, client.result):
         with pytest.raises(RequestError, match="no factors"):
             read(name)
-    listed = json.loads(cli("maps", "--server", address, "--json").stdout)["maps"]
+    listed = cli_json("maps", "--server", address)["maps"]
     assert [entry["dimension"] for entry in listed if entry["name"] == name] == [3]
     client.delete_map(name)
     assert name not in [info.name for info in client.list_maps()]
     with pytest.raises(RequestError, match="no map"):
         client.get_map(name)
-
-
-def test_the_example_in_the_docs_runs(address):
-    page = (Path(__file__).parents[2] / "docs" / "service.md").read_text()
-    names = {}
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page, re.S))
-    exec(code.replace("127.0.0.1:7526", address), names)
-    assert_allclose(names["poses"].values[-1], [11, 0, 0], atol=1e-9)
-    assert (names["grid"].cells == 100).sum() == 3

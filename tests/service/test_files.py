@@ -5,17 +5,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 import graphslam
 from graphslam import Kind, Trust
 from graphslam.client import RequestError
+from tests.commands import run
 from tests.worlds import chain, world
 
 
-def test_an_exported_map_is_imported_whole_and_extended(client, cli, address, name, tmp_path):
+def test_an_exported_map_is_imported_whole_and_extended(client, address, name, tmp_path):
     client.create_map(name)
     client.add(name, chain(3), robot="ann")
     client.add(name, chain(2), robot="../bob'; DROP TABLE maps")
     client.set_trust(name, client.add(name, chain(1, length=5), robot="ann"), Trust.MUTE)
     path, copy = tmp_path / "map.slam", f"{name}-copy"
-    cli("export", "--map", name, "--server", address, "--optimize", "-o", path)
-    cli("import", path, "--map", copy, "--server", address)
+    run("export", "--map", name, "--server", address, "--optimize", "-o", path)
+    run("import", path, "--map", copy, "--server", address)
     assert client.get_map(copy).sequences == client.get_map(name).sequences
     assert client.get_map(copy).settled
     assert_array_equal(client.poses(copy).values, client.poses(name).values)
@@ -47,10 +48,10 @@ def test_a_large_file_travels_in_chunks(client, name, tmp_path, rng):
     assert_array_equal(returned.information, graph.factors[Kind.ODOMETRY].information)
 
 
-def test_a_missing_or_cut_file_changes_nothing(client, cli, address, name, tmp_path):
+def test_a_missing_or_cut_file_changes_nothing(client, address, name, tmp_path):
     path, where = tmp_path / "map.slam", ("--map", name, "--server", address)
-    assert "No such file" in cli("import", path, *where, status=2).stderr
+    assert "No such file" in run("import", path, *where, status=2)
     graphslam.write(chain(50), path)
     path.write_bytes(path.read_bytes()[:-30])
-    assert "error: the file: not a whole .slam" in cli("import", path, *where, status=2).stderr
+    assert "error: the file: not a whole .slam" in run("import", path, *where, status=2)
     assert name not in [info.name for info in client.list_maps()]

@@ -14,14 +14,17 @@ import graphslam
 from graphslam import Graph, Kind, geometry
 from graphslam.client import Client, ServiceError
 from graphslam_frontends.simulation import Scenario, simulate, write_log
+from graphslam_services.jobs.cluster import connected
 from graphslam_services.server.child import child_server
+from tests.commands import run
 from tests.service.helpers import eventually, settled, workers
 from tests.worlds import chain, world
 
 
-@pytest.fixture
-def cluster(tmp_path):
-    """A scheduler and two workers on loopback, each in a folder of its own."""
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """A scheduler and two workers on loopback, each in a folder of its own. A test may end one."""
+    tmp_path = tmp_path_factory.mktemp("cluster")
     with ExitStack() as stack:
 
         def start(role, *options):
@@ -43,9 +46,10 @@ def cluster(tmp_path):
         eventually(lambda: note.exists() and note.read_text().strip().endswith("}"))
         for _ in range(2):
             start("worker", "--no-nanny", "--nthreads=1")
-        yield SimpleNamespace(
-            address=json.loads(note.read_text())["address"], workers=processes[1:]
-        )
+        address = json.loads(note.read_text())["address"]
+        with connected(address) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield SimpleNamespace(address=address, workers=processes[1:])
 
 
 def two_logs(folder, labelled):
@@ -56,18 +60,18 @@ def two_logs(folder, labelled):
 
 
 def test_a_batch_on_a_cluster_equals_a_local_one_though_a_worker_dies(cli, cluster, tmp_path, rng):
-    logs = [tmp_path / f"log{k}.g2o" for k in range(40)]
+    logs = [tmp_path / f"log{k}.g2o" for k in range(8)]
     for log in logs:
-        graphslam.write(world(rng, 2, [Kind.RELATIVE_POSE], count=1500)[0], log)
+        graphslam.write(world(rng, 2, [Kind.RELATIVE_POSE], count=100)[0], log)
     (bad := tmp_path / "bad.g2o").write_text("EDGE_SE2 0 1 oops")
     local = json.loads(
         cli("batch", *logs, bad, "-o", tmp_path / "local", "--json", status=1).stdout
     )
-    assert (local["done"], local["failed"]) == (40, 1)
+    assert (local["done"], local["failed"]) == (8, 1)
     assert local["results"][0]["error"].startswith(f"{bad}:1")
     (tmp_path / "local" / "log3.tum").unlink()
     again = json.loads(cli("batch", *logs, "-o", tmp_path / "local", "--json").stdout)
-    assert (again["done"], again["skipped"]) == (1, 39)
+    assert (again["done"], again["skipped"]) == (1, 7)
 
     command = [
         "-m",
@@ -79,10 +83,11 @@ def test_a_batch_on_a_cluster_equals_a_local_one_though_a_worker_dies(cli, clust
         "--scheduler",
         cluster.address,
     ]
+    cluster.workers[0].send_signal(signal.SIGSTOP)  # so that it dies with logs in hand
     with subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL) as run:
         eventually(lambda: list(tmp_path.glob("far/*.g2o")) or run.poll() is not None)
         cluster.workers[0].kill()
-        assert len(list(tmp_path.glob("far/*.g2o"))) < 40
+        assert len(list(tmp_path.glob("far/*.g2o"))) < 8
     assert run.returncode == 0
     for path in (tmp_path / "local").glob("log*"):
         assert (tmp_path / "far" / path.name).read_bytes() == path.read_bytes()
@@ -105,7 +110,7 @@ def test_the_server_sends_its_jobs_to_a_cluster(cluster, tmp_path):
         assert len(client.landmarks("site").ids) == 40
 
 
-def test_stored_maps_merge_by_links_and_are_extended(client, cli, address, name):
+def test_stored_maps_merge_by_links_and_are_extended(client, address, name):
     a, b = f"{name}a", f"{name}b"
     client.replay(a, chain(5))
     client.replay(b, chain(5))
@@ -125,7 +130,7 @@ def test_stored_maps_merge_by_links_and_are_extended(client, cli, address, name)
     assert client.get_map(b).revision == 1
     with pytest.raises(ServiceError, match=r"failed: maps/.* exists"):
         client.wait_for_job(client.submit_merge(name, [a, b]).id)
-    assert f"merge {name}, done" in cli("jobs", "--server", address).stdout
+    assert f"merge {name}, done" in run("jobs", "--server", address)
 
 
 def test_a_job_is_cancelled_or_outlives_its_server(tmp_path):

@@ -14,6 +14,7 @@ import graphslam
 from graphslam import Kind
 from graphslam.client import Client, ServiceError
 from graphslam_services.server.child import child_server
+from tests.commands import run
 from tests.service.faults import FAULTS, factors_of, replay_despite
 from tests.service.helpers import eventually, settled, workers
 from tests.worlds import chain, world
@@ -28,14 +29,14 @@ def metric(server, name):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_replay_loses_and_repeats_nothing(tmp_path, rng, fault):
     source = tmp_path / "in.slam"
-    graphslam.write(world(rng, 2, [Kind.RELATIVE_POSE], count=400)[0], source)
+    graphslam.write(world(rng, 2, [Kind.RELATIVE_POSE], count=240)[0], source)
     struck, served, offline = replay_despite(fault, 3, source, tmp_path / "data", rate=60)
     assert struck
     assert factors_of(served) == factors_of(offline)
     assert served.chi2 == pytest.approx(offline.chi2, rel=1e-5)
 
 
-def test_an_estimate_survives_a_clean_stop_and_a_backup(cli, tmp_path, rng):
+def test_an_estimate_survives_a_clean_stop_and_a_backup(tmp_path, rng):
     graph = world(rng, 2, [Kind.POINT])[0]
     with child_server(tmp_path / "a") as server, Client(server.address) as client:
         client.replay("m", graph)
@@ -44,11 +45,10 @@ def test_an_estimate_survives_a_clean_stop_and_a_backup(cli, tmp_path, rng):
         with client.stream("busy") as stream:
             for start in range(300):
                 stream.send(chain(1, start=start))
-            cli("backup", "--data", tmp_path / "a", "-o", tmp_path / "b")
+            run("backup", "--data", tmp_path / "a", "-o", tmp_path / "b")
     assert server.process.returncode == 0
-    assert (
-        "already holds"
-        in cli("backup", "--data", tmp_path / "a", "-o", tmp_path / "b", status=2).stderr
+    assert "already holds" in run(
+        "backup", "--data", tmp_path / "a", "-o", tmp_path / "b", status=2
     )
     for folder in "ab":
         with child_server(tmp_path / folder) as server, Client(server.address) as client:

@@ -52,13 +52,12 @@ def certify(folder, name):
 
 
 @pytest.fixture(scope="module")
-def guarded(tmp_path_factory, cli):
+def guarded(tmp_path_factory, cli_json):
     folder = tmp_path_factory.mktemp("guarded")
     cert, key = certify(folder, "server")
 
     def issue(holder, *scope):
-        command = "token", holder, "--tokens", folder / "tokens.json", "--json"
-        return json.loads(cli(*command, *scope).stdout)["token"]
+        return cli_json("token", holder, "--tokens", folder / "tokens.json", *scope)["token"]
 
     tokens = {
         "admin": issue("admin", "--write", "*"),

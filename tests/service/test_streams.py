@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import graphslam
 from graphslam import Graph, InputError, Kind, Trust, geometry
 from graphslam.client import AsyncClient, Client, RequestError, ServiceError, outbox
+from tests.commands import run
 from tests.service.faults import Proxy
 from tests.service.helpers import eventually, pose_by_pose, settled
 from tests.worlds import chain, world
@@ -150,7 +151,7 @@ def test_a_slow_watcher_gets_the_newest_state_and_all_that_changed(client, name)
         list(updates)
 
 
-def test_a_withdrawn_factor_counts_as_never_sent(client, cli, address, name, rng):
+def test_a_withdrawn_factor_counts_as_never_sent(client, address, name, rng):
     graph = world(rng, 2, [Kind.RELATIVE_POSE])[0]
     client.replay(name, graph)
     wrong = Graph()
@@ -160,7 +161,7 @@ def test_a_withdrawn_factor_counts_as_never_sent(client, cli, address, name, rng
     client.optimize(name)
     folded, clean = client.poses(name).values, graphslam.optimize(graph).poses.values
     assert np.abs(folded[:30] - clean).max() > 1
-    cli("trust", "mute", closure, "--map", name, "--server", address)
+    run("trust", "mute", closure, "--map", name, "--server", address)
     assert_allclose(client.poses(name).values[:30], clean, atol=1e-6)
     client.set_trust(name, [closure], Trust.DEFAULT)
     assert_allclose(client.poses(name).values, folded, atol=1e-6)
