@@ -8,7 +8,7 @@ INLINED := graphslam/compiled.py graphslam/factors/algebra.py graphslam/sparse/b
 	graphslam/sparse/cholesky.py frontends/graphslam_frontends/filters/base.py \
 	graphslam/matching/surfaces.py
 
-.PHONY: demo test lint stubs
+.PHONY: demo test lint stubs freeze dist check-install
 
 demo: .venv/installed .venv/kernels
 	$(BIN)/graphslam demo
@@ -22,12 +22,25 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/buf lint proto
+	$(BIN)/buf breaking proto --against proto/released.binpb
 	rm -rf build/stubs && mkdir -p build/stubs
 	$(call PROTOC,build/stubs)
 	diff -r -x __init__.py -x __pycache__ build/stubs/graphslam/v1 graphslam/v1
 
 stubs: .venv/installed-dev
 	$(call PROTOC,.)
+	$(BIN)/python -m tools.rpc_reference
+
+# What later versions must stay compatible with: see docs/installing.md.
+freeze: .venv/installed-dev .venv/kernels
+	$(BIN)/buf build proto --exclude-source-info -o proto/released.binpb
+	$(BIN)/python -m tools.freeze
+
+dist: .venv/installed-dev
+	$(BIN)/python -m build
+
+check-install: .venv/installed-dev
+	$(BIN)/python -m tools.check_install
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

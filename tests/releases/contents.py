@@ -1,0 +1,50 @@
+"""What stored files hold, as flat figures that a later version can be held to."""
+
+import numpy as np
+
+from graphslam.formats import slam
+
+SPOOL_OWNER = {"map": "spooled", "robot": "robot", "dimension": 2}
+
+
+def checksum(column):
+    """A sum that changes if any value changes or moves."""
+    parts = column if column.dtype == object else [column]
+    values = np.nan_to_num(np.concatenate([[], *map(np.ravel, parts)]).astype(float), nan=-7)
+    return float(np.arcsinh(values) @ np.sqrt(1 + np.arange(len(values))))
+
+
+def of_result(result):
+    graph = result.graph
+    tables = {name: getattr(graph, name) for name in ("poses", "landmarks", "waypoints", "scans")}
+    columns = {name: table.columns() for name, table in (tables | graph.factors).items()}
+    columns |= {f"joint {place}": vars(joint) for place, joint in enumerate(graph.joints)}
+    return {
+        "robots": " ".join(graph.robots),
+        "chi2": result.chi2,
+        "decisions": "; ".join(
+            f"{d.kind} {d.source} {d.target} {d.factors.tolist()} {d.undone}"
+            for d in graph.decisions
+        ),
+        **{
+            f"{name}.{field}": checksum(column)
+            for name, table in columns.items()
+            for field, column in table.items()
+        },
+    }
+
+
+def of_file(path):
+    result = slam.read(path).result
+    return of_result(result) | {"initial": checksum(result.initial.poses.values)}
+
+
+def of_service(client):
+    """Each map is solved from its log. What marginalising leaves is the solver's own business."""
+    contents = {"jobs": " ".join(job.state for job in client.list_jobs())}
+    for info in client.list_maps():
+        held = of_result(client.result(info.name, optimize=True))
+        held = {key: value for key, value in held.items() if not key.startswith("joint")}
+        held |= {"revision": info.revision, "sequences": str(sorted(info.sequences.items()))}
+        contents |= {f"{info.name}: {key}": value for key, value in held.items()}
+    return contents

@@ -1,0 +1,45 @@
+"""What each release wrote still opens. `make freeze` adds a version's folder."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from graphslam.client import Client
+from graphslam_services.server.child import child_server
+from tests.releases.contents import SPOOL_OWNER, of_file, of_service
+from tests.worlds import chain
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/contents.json"))
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+
+
+def check(found, release, name, tolerance):
+    """A later version may find more."""
+    for key, value in json.loads((release / "contents.json").read_text())[name].items():
+        close = pytest.approx(value, tolerance, tolerance) if isinstance(value, float) else value
+        assert found[key] == close, key
+
+
+@pytest.mark.parametrize("name", ["exported.slam", "solved.slam"])
+def test_a_file_opens_whole(release, name):
+    check(of_file(release / name), release, name, 1e-12)
+
+
+def test_a_store_opens_whole_and_goes_on(release, tmp_path):
+    shutil.copytree(release, tmp_path, dirs_exist_ok=True)
+    with child_server(tmp_path) as server, Client(server.address) as client:
+        assert client.get_map("yard").settled
+        checkpointed = client.poses("yard").values
+        check(of_service(client), release, "maps.sqlite", 1e-3)
+        assert client.poses("yard").values == pytest.approx(checkpointed, abs=1e-3)
+
+        client.import_map("copy", tmp_path / "exported.slam")
+        for name in "yard", "copy":
+            client.add(name, chain(1, start=2), robot="scout")
+            assert client.poses(name).values[-1] == pytest.approx([3, 0, 0], abs=1e-6)
+
+        with client.stream(SPOOL_OWNER["map"], spool=tmp_path / "robot.spool"):
+            pass
+        assert client.get_map(SPOOL_OWNER["map"]).factor_count == 3

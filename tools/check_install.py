@@ -1,0 +1,174 @@
+"""Install the last commit into clean environments outside the checkout, and use it as a user would.
+
+Usage: python -m tools.check_install [wheel] [git]
+"""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tarfile
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import graphslam
+from tests.samples import SAMPLES
+from tests.worlds import chain
+
+ROOT = Path(__file__).resolve().parents[1]
+PACKAGES = r"(?:frontends/|services/|proto/)?(graphslam(?:_frontends|_services)?/.*)"
+PATIENCE_S = 1200
+# Examples use what these leave behind: a store, a map, a file.
+FIRST = ["demo", "serve", "replay", "import"]
+
+
+class User:
+    """A shell in an empty folder, with a new virtual environment and nothing of ours."""
+
+    def __init__(self, home: Path) -> None:
+        subprocess.run([sys.executable, "-m", "venv", home / "venv"], check=True)
+        ours = re.compile("PYTHONPATH|VIRTUAL_ENV|DISPLAY|WAYLAND_DISPLAY|GRAPHSLAM_.*|NUMBA_.*")
+        self._env = {name: value for name, value in os.environ.items() if not ours.fullmatch(name)}
+        self._env["PATH"] = f"{home / 'venv' / 'bin'}{os.pathsep}{os.defpath}"
+        self.folder = home / "work"
+        self.folder.mkdir()
+
+    def run(self, line: str, status: int = 0) -> str:
+        with self._start(line, subprocess.STDOUT) as process:
+            output = process.communicate(timeout=PATIENCE_S)[0]
+        if process.returncode != status or "Traceback" in output:
+            sys.exit(f"FAILED with status {process.returncode}: {line}\n{output}")
+        return output
+
+    @contextmanager
+    def serving(self, line: str) -> Iterator[dict[str, str]]:
+        """Yield the greeting of a command that runs until it is stopped, on free ports."""
+        line = re.sub(r"(127\.0\.0\.1):\d+", r"\1:0", line)
+        with self._start(f"exec {line} --json", subprocess.DEVNULL) as process:
+            try:
+                greeting = json.loads(process.stdout.readline() or '{"error": "it ended at once"}')
+                if "error" in greeting:
+                    sys.exit(f"FAILED: {line}\n{greeting['error']}")
+                yield greeting
+            finally:
+                process.terminate()
+
+    def _start(self, line: str, errors: int) -> subprocess.Popen[str]:
+        return subprocess.Popen(
+            ["bash", "-c", line],
+            cwd=self.folder,
+            env=self._env,
+            text=True,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+        )
+
+
+def build(scratch: Path) -> Path:
+    """Return the wheel that the sdist of a fresh clone gives, having checked what both hold."""
+    clone, dist = scratch / "clone", scratch / "dist"
+    subprocess.run(["git", "clone", "-q", ROOT, clone], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "build", "-o", dist, clone], check=True, capture_output=True
+    )
+    tracked = subprocess.check_output(["git", "ls-files"], cwd=clone, text=True).splitlines()
+    (wheel,), (sdist,) = dist.glob("*.whl"), dist.glob("*.tar.gz")
+    with zipfile.ZipFile(wheel) as packed, tarfile.open(sdist) as sources:
+        wanted = {found[1] for path in tracked if (found := re.fullmatch(PACKAGES, path))}
+        held = {name for name in packed.namelist() if ".dist-info/" not in name}
+        missing = set(tracked) - {name.partition("/")[2] for name in sources.getnames()}
+    if held != wanted or missing:
+        sys.exit(f"FAILED: the wheel differs in {held ^ wanted}; the sdist lacks {missing}")
+    print(f"ok  {wheel.name}: {len(held)} files, {wheel.stat().st_size // 1024} KiB")
+    return wheel
+
+
+def run_examples(user: User) -> None:
+    """Those that call a service call the one that the example of `serve` started."""
+    commands = re.findall(r"^  (\w+)", user.run("graphslam --help").partition("Commands:")[2], re.M)
+    pages = {name: user.run(f"graphslam {name} --help") for name in [*FIRST, *commands]}
+    examples = {
+        name: " ".join(page.partition("Example:")[2].partition("\n\n")[0].split())
+        for name, page in pages.items()
+    }
+    with user.serving(examples["serve"] + " --listen 127.0.0.1:0") as service:
+        for name, line in examples.items():
+            calls = re.search(r"--server .*?\[default:\s+127", pages[name], re.S)
+            if name == "jobs":
+                submit_jobs(user, service["address"])
+            if name == "view":
+                with user.serving(line):
+                    pass
+            elif name != "serve":
+                user.run(f"{line} --server {service['address']}" if calls else line)
+            print(f"ok  {line}", flush=True)
+
+
+def submit_jobs(user: User, address: str) -> None:
+    code = (
+        f"c = graphslam.client.Client({address!r}); [c.submit_optimize('intel') for _ in range(7)]"
+    )
+    user.run(f"python -c {shlex.quote('import graphslam.client; ' + code)}")
+
+
+def try_completion(user: User) -> None:
+    home = user.folder / "home"
+    home.mkdir()
+    user.run(f"HOME={home} graphslam --install-completion; true")
+    for words, wanted in ("opt", "optimize"), ("optimize --rob", "--robust"):
+        typed = f"COMP_WORDS=(graphslam {words}); COMP_CWORD={len(words.split())}"
+        call = '$(complete -p graphslam | cut -d" " -f5) graphslam; echo "${COMPREPLY[@]}"'
+        if (offered := user.run(f"source {home}/.bashrc; {typed}; {call}").strip()) != wanted:
+            sys.exit(f"FAILED: completing {words!r} offers {offered!r}")
+    print("ok  completion in bash")
+
+
+def try_missing_extras(user: User) -> None:
+    (user.folder / "clouds").mkdir(exist_ok=True)
+    (user.folder / "clouds" / "0.bin").write_bytes(bytes(16))
+    interop = "from graphslam import interop, read; interop.to_open3d(read('intel.g2o'))"
+    for extra, line in [
+        ("clouds", "graphslam map clouds -o none"),
+        ("clouds", f"python -c {shlex.quote(interop)} 2>&1 | tail -1; exit 2"),
+        ("cluster", "graphslam batch intel.g2o -o none --scheduler 127.0.0.1:0"),
+        ("cluster", "graphslam serve --listen 127.0.0.1:0 --scheduler 127.0.0.1:0"),
+    ]:
+        cures = re.findall(r"`(pip install .*?)`", user.run(line, status=2))
+        if not cures or not all(f"[{extra}]" in cure for cure in cures):
+            sys.exit(f"FAILED: no install command from: {line}")
+        plan = user.run(f"{cures[0]} --dry-run").partition("Would install")[2]
+        if {"clouds": "open3d", "cluster": "distributed"}[extra] not in plan:
+            sys.exit(f"FAILED: {cures[0]} would not help")
+        print(f"ok  {line[:40]}… says {cures[0]}", flush=True)
+
+
+def write_samples(folder: Path) -> None:
+    for name, make in SAMPLES.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        make(folder / name)
+    (folder / "logs").mkdir(exist_ok=True)
+    for name in "yard.slam", "path.tum", "truth.tum", "logs/monday.g2o":
+        graphslam.write(chain(500), folder / name)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        sources = {"wheel": build(scratch), "git": f"git+file://{scratch / 'clone'}"}
+        for name in sys.argv[1:] or sources:
+            user = User(scratch / name)
+            user.run(f"pip install -q {shlex.quote(str(sources[name]))}")
+            print(f"ok  {user.run('graphslam --version').strip()} from {name}", flush=True)
+            write_samples(user.folder)
+            run_examples(user)
+            try_completion(user)
+            try_missing_extras(user)
+
+
+if __name__ == "__main__":
+    main()
