@@ -16,7 +16,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 import graphslam
+from tests import rooms
+from tests.laser.bags import BagWriter
 from tests.samples import SAMPLES
 from tests.worlds import chain
 
@@ -154,6 +158,14 @@ def write_samples(folder: Path) -> None:
     (folder / "logs").mkdir(exist_ok=True)
     for name in "yard.slam", "path.tum", "truth.tum", "logs/monday.g2o":
         graphslam.write(chain(500), folder / name)
+    poses = rooms.drive(rooms.L_TOUR)
+    scans = rooms.scans_of(rooms.L_ROOM, poses, np.random.default_rng(0), odometry=poses)
+    rooms.write_carmen(folder / "intel.clf", scans)
+    (folder / "tuesday.bag").unlink(missing_ok=True)
+    with BagWriter(folder / "tuesday.bag") as bag:
+        for scan in scans:
+            bag.odometry(scan.stamp_s, scan.odometry)
+            bag.scan(scan.stamp_s, scan.ranges, scan.angles, frame="base_link")
 
 
 def main() -> None:
@@ -165,6 +177,7 @@ def main() -> None:
             user.run(f"pip install -q {shlex.quote(str(sources[name]))}")
             print(f"ok  {user.run('graphslam --version').strip()} from {name}", flush=True)
             write_samples(user.folder)
+            user.run("graphslam map intel.clf -o office")
             run_examples(user)
             try_completion(user)
             try_missing_extras(user)
