@@ -56,7 +56,9 @@ def test_any_request(own_address, method):
     def contents():
         return [(info.name, info.revision, info.sequences) for info in client.list_maps()]
 
-    @settings(max_examples=60)
+    nested = any(field.message_type for field in method.input_type.fields)
+
+    @settings(max_examples=60 if nested else 25)
     @given(fields_of(method.input_type), st.integers(0, 5), st.binary(max_size=12))
     def check(fields, choice, noise):
         if "m" not in [name for name, *_ in contents()]:

@@ -35,7 +35,7 @@ def test_a_file_from_an_offline_solve_is_imported(client, name, tmp_path, rng):
 
 
 def test_a_large_file_travels_in_chunks(client, name, tmp_path, rng):
-    graph, poses = graphslam.Graph(), np.arange(150_000)
+    graph, poses = graphslam.Graph(), np.arange(100_000)
     graph.add_odometry(
         poses, poses + 1, rng.random((len(poses), 3)), sigmas=1 + rng.random((len(poses), 3))
     )

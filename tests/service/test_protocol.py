@@ -19,7 +19,7 @@ from tests.service.helpers import eventually
 UNIT = [1, 0, 0, 1, 0, 1]
 
 
-def steps(name, sequence=1, **changes):
+def steps(name, sequence=1, robot="r", **changes):
     factors = {
         "kind": "KIND_ODOMETRY",
         "poses": {"indices": [0, 1]},
@@ -27,7 +27,7 @@ def steps(name, sequence=1, **changes):
         "measurements": [1, 0, 0] * 2,
         "information": UNIT * 2,
     }
-    batch = {"robot": "r", "sequence": sequence, "factors": [factors | changes]}
+    batch = {"robot": robot, "sequence": sequence, "factors": [factors | changes]}
     return pb.AddBatchRequest(parent=f"maps/{name}", batch=batch)
 
 
@@ -109,7 +109,8 @@ def test_a_refusal_ends_a_stream_after_what_came_before(client, stub, name):
 def test_a_sender_that_reads_no_acknowledgements_is_held_back(address, client, name):
     client.create_map(name)
     with grpc.insecure_channel(address, [("grpc.http2.bdp_probe", 0)]) as channel:
-        endless = (steps(name, n) for n in itertools.count(1))
+        # A long name makes long acknowledgements, which fill the buffers sooner.
+        endless = (steps(name, n, "🤖" * 128) for n in itertools.count(1))
         call = MapServiceStub(channel).StreamBatches(endless)
         seen = [-2, -1]
 
