@@ -108,5 +108,12 @@ def _parse_plain(texts: list[str], id_count: int, number_count: int) -> tuple[Id
 
 def format_records(tag: str, ids: Ids, numbers: Floats) -> list[str]:
     """Numbers keep every bit: with six digits, a stiff matrix can turn indefinite."""
-    rows = zip(ids.tolist(), numbers.tolist(), strict=True)
-    return [f"{tag} {' '.join(map(repr, first + rest))}" for first, rest in rows]
+    if not len(ids):
+        return []
+    # A column that never changes, as those of the information often do, is spelled only once.
+    constant = ((numbers == numbers[0]) & (np.signbit(numbers) == np.signbit(numbers[0]))).all(0)
+    fields = np.where(constant, list(map(repr, numbers[0].tolist())), "%r").tolist()
+    template = " ".join([tag, *["%d"] * ids.shape[1], *fields])
+    return [
+        template % row for row in zip(*ids.T.tolist(), *numbers.T[~constant].tolist(), strict=True)
+    ]
