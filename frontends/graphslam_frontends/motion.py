@@ -90,6 +90,23 @@ class OdometryModel:
         return parts, np.sqrt(variances).clip(LEAST_SIGMA)
 
 
+@dataclass(frozen=True)
+class Drift:
+    """Odometry's error as (forward, left, heading), whose variances grow as in a robot.toml.
+
+    Unlike the models above, it does not depend on how often the odometer is read. The defaults are
+    generous for a wheeled robot indoors.
+    """
+
+    sigma_per_sqrt_m: tuple[float, ...] = (0.1, 0.07, 0.08)
+    sigma_per_sqrt_s: tuple[float, ...] = (0.01, 0.01, 0.01)
+    sigma_per_sqrt_rad: tuple[float, ...] = (0.05, 0.05, 0.12)
+
+    def covariance(self, motion: Floats, dt_s: float) -> Floats:
+        sigmas = self.sigma_per_sqrt_m, self.sigma_per_sqrt_s, self.sigma_per_sqrt_rad
+        return np.diag([np.hypot(motion[0], motion[1]), dt_s, abs(motion[2])] @ np.square(sigmas))
+
+
 def _parts(motions: Floats, on_the_spot: bool) -> Floats:
     """Reversing is a negative move, and not two half turns."""
     x, y, heading = motions.T

@@ -120,6 +120,30 @@ def motion_slopes(pose: Floats, motion: Floats) -> tuple[Floats, Floats, Floats]
     return moved, by_pose, np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
 
+def spread_after(poses: Floats, moved: Floats, spreads: Floats, noise: Floats) -> Floats:
+    """Return the covariances of many poses after one motion, whose noise is in the new frame."""
+    by_pose, by_noise = np.tile(np.eye(3), (2, len(moved), 1, 1))
+    by_pose[:, 1, 2], by_pose[:, 0, 2] = ((moved - poses)[:, :2] * [1, -1]).T
+    by_noise[:, :2, :2] = geometry.rotation_matrix(moved)
+    return by_pose @ spreads @ by_pose.mT + by_noise @ noise @ by_noise.mT
+
+
+def moments(poses: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and covariance of poses whose weights sum to 1."""
+    heaviest = poses[weights.argmax()]
+    offsets = poses - heaviest
+    offsets[:, 2] = geometry.wrap(offsets[:, 2])
+    shift = weights @ offsets
+    centred = offsets - shift
+    return heaviest + shift, (weights * centred.T) @ centred
+
+
+def low_variance_draw(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """Choose rows in proportion to weights that sum to 1."""
+    rungs = (rng.random() + np.arange(count)) / count
+    return np.searchsorted(np.cumsum(weights), rungs).clip(max=len(weights) - 1)
+
+
 def placement(pose: Floats, sighting: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the point that was seen, and its slopes by the pose and by the sighting."""
     cos, sin = math.cos(pose[2] + sighting[1]), math.sin(pose[2] + sighting[1])
@@ -149,6 +173,40 @@ def weighed(u: float, v: float, a: float, b: float, c: float) -> tuple[float, fl
     """Return chi2 of (u, v) under the covariance [[a, b], [b, c]], and its determinant."""
     determinant = a * c - b * b
     return (c * u * u - 2 * b * u * v + a * v * v) / determinant, determinant
+
+
+@helper
+def _across(spread: Floats, row: int, h: tuple[float, ...]) -> tuple[float, float]:
+    """One row of Σ·Hᵀ for a pose."""
+    x, y = spread[row, 0], spread[row, 1]
+    return -h[2] * x - h[3] * y, -h[4] * x - h[5] * y - spread[row, 2]
+
+
+@helper
+def pose_spread(spread: Floats, h: tuple[float, ...]) -> tuple[float, float, float]:
+    """H·Σ·Hᵀ for a pose's Σ, with `h` from `innovation`."""
+    x, y, turn = _across(spread, 0, h), _across(spread, 1, h), _across(spread, 2, h)
+    return (
+        -h[2] * x[0] - h[3] * y[0],
+        -h[2] * x[1] - h[3] * y[1],
+        -h[4] * x[1] - h[5] * y[1] - turn[1],
+    )
+
+
+@helper
+def narrow(
+    pose: Floats, spread: Floats, h: tuple[float, ...], whole: tuple[float, float, float]
+) -> None:
+    """The Kalman update of a pose, in place. `whole` is the innovation's covariance."""
+    a, b, c = whole
+    rows = _across(spread, 0, h), _across(spread, 1, h), _across(spread, 2, h)
+    for i in range(3):
+        u = (c * rows[i][0] - b * rows[i][1]) / (a * c - b * b)
+        v = (a * rows[i][1] - b * rows[i][0]) / (a * c - b * b)
+        pose[i] += u * h[0] + v * h[1]
+        for j in range(3):
+            spread[i, j] -= u * rows[j][0] + v * rows[j][1]
+    pose[2] = wrap(pose[2])
 
 
 def enlarged(array: NDArray[Any], size: int) -> NDArray[Any]:

@@ -7,13 +7,17 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import helper, kernel
-from graphslam.factors.algebra import wrap
 from graphslam_frontends.filters.base import (
     MISREADING,
     NEW_GATE,
     UNKNOWN,
     Filter,
     innovation,
+    low_variance_draw,
+    moments,
+    narrow,
+    pose_spread,
+    spread_after,
     weighed,
 )
 
@@ -28,24 +32,18 @@ class FastSlam(Filter):
         self._rng = np.random.default_rng(seed)
         self._poses: Floats = np.zeros((particles, 3))
         self._log_weights = np.zeros(particles)
-        self._spreads = np.zeros((particles, 3, 3))  # of the motion since the last scan
+        self._spreads: Floats = np.zeros((particles, 3, 3))  # of the motion since the last scan
         self._maps, self._counts = np.zeros((particles, 16, 7)), np.zeros(particles, np.int64)
 
     def predict(self, motion: Floats, covariance: Floats) -> None:
         moved = geometry.compose(self._poses, motion)
-        by_pose, by_noise = np.tile(np.eye(3), (2, len(moved), 1, 1))
-        by_pose[:, 1, 2], by_pose[:, 0, 2] = ((moved - self._poses)[:, :2] * [1, -1]).T
-        by_noise[:, :2, :2] = geometry.rotation_matrix(moved)
-        self._spreads = (
-            by_pose @ self._spreads @ by_pose.mT + by_noise @ (EXPLORING * covariance) @ by_noise.mT
-        )
+        self._spreads = spread_after(self._poses, moved, self._spreads, EXPLORING * covariance)
         self._poses = moved
 
     def update(self, sightings: Floats, covariances: Floats, landmarks: Ints) -> None:
         weights, count = self._weights(), len(self._poses)
         if 1 / np.square(weights).sum() < RESAMPLING * count:
-            rungs = (self._rng.random() + np.arange(count)) / count
-            chosen = np.searchsorted(np.cumsum(weights), rungs).clip(max=count - 1)
+            chosen = low_variance_draw(weights, count, self._rng)
             self._poses, self._spreads, self._counts = (
                 self._poses[chosen],
                 self._spreads[chosen],
@@ -71,15 +69,8 @@ class FastSlam(Filter):
 
     def pose(self) -> tuple[Floats, Floats]:
         weights = self._weights()
-        offsets = self._poses - self._poses[weights.argmax()]
-        offsets[:, 2] = geometry.wrap(offsets[:, 2])
-        mean, centred = (
-            self._poses[weights.argmax()] + weights @ offsets,
-            offsets - weights @ offsets,
-        )
-        return mean, (weights * centred.T) @ centred + np.einsum(
-            "n,nij->ij", weights, self._spreads
-        )
+        mean, scatter = moments(self._poses, weights)
+        return mean, scatter + np.einsum("n,nij->ij", weights, self._spreads)
 
     def landmarks(self) -> tuple[Floats, Floats]:
         """Those of the likeliest particle."""
@@ -106,23 +97,11 @@ def _own_spread(mark: Floats, h: tuple[float, ...], noise: Floats) -> tuple[floa
 
 
 @helper
-def _across(spread: Floats, row: int, h: tuple[float, ...]) -> tuple[float, float]:
-    """One row of Σ·Hᵀ for the pose."""
-    x, y = spread[row, 0], spread[row, 1]
-    return -h[2] * x - h[3] * y, -h[4] * x - h[5] * y - spread[row, 2]
-
-
-@helper
 def _whole_spread(
     spread: Floats, mark: Floats, h: tuple[float, ...], noise: Floats
 ) -> tuple[float, float, float]:
-    a, b, c = _own_spread(mark, h, noise)
-    x, y, turn = _across(spread, 0, h), _across(spread, 1, h), _across(spread, 2, h)
-    return (
-        a - h[2] * x[0] - h[3] * y[0],
-        b - h[2] * x[1] - h[3] * y[1],
-        c - h[4] * x[1] - h[5] * y[1] - turn[1],
-    )
+    own, pose = _own_spread(mark, h, noise), pose_spread(spread, h)
+    return own[0] + pose[0], own[1] + pose[1], own[2] + pose[2]
 
 
 @kernel
@@ -175,20 +154,7 @@ def _propose(
             log_weights[p] -= 0.0 if least == math.inf else least / 2
             if best >= 0:
                 h = innovation(pose, maps[p, best, X], maps[p, best, Y], z)
-                a, b, c = _whole_spread(spread, maps[p, best], h, noise)
-                rows, determinant = (
-                    (_across(spread, 0, h), _across(spread, 1, h), _across(spread, 2, h)),
-                    a * c - b * b,
-                )
-                for i in range(3):
-                    u, v = (
-                        (c * rows[i][0] - b * rows[i][1]) / determinant,
-                        (a * rows[i][1] - b * rows[i][0]) / determinant,
-                    )
-                    pose[i] += u * h[0] + v * h[1]
-                    for j in range(3):
-                        spread[i, j] -= u * rows[j][0] + v * rows[j][1]
-                pose[2] = wrap(pose[2])
+                narrow(pose, spread, h, _whole_spread(spread, maps[p, best], h, noise))
 
 
 @kernel

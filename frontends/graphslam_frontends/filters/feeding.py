@@ -2,11 +2,12 @@
 
 import time
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats
+from graphslam.arrays import Floats, Ints
 from graphslam.association.scene import Sightings
 from graphslam.eif import dead_reckon
 from graphslam.errors import GraphError
@@ -48,34 +49,46 @@ def check_filterable(graph: Graph) -> None:
         )
 
 
-def run_filter(method: Filter, graph: Graph) -> Run:
-    """Each pose is as the filter had it at that time. The first is where the graph has it."""
+class Stop(NamedTuple):
+    """The motion to a pose, and what was seen there, as the filters take them."""
+
+    motion: Floats
+    noise: Floats
+    polar: Floats
+    spreads: Floats
+    landmarks: Ints
+    """Rows of the graph's landmarks, or UNKNOWN."""
+
+
+def stops_of(graph: Graph) -> list[Stop]:
+    """Return one for each pose. The first has no motion."""
     check_filterable(graph)
-    reckoned, steps = dead_reckon(graph), graph.factors[Kind.ODOMETRY]
-    steps, sightings = steps.take(np.argsort(steps.variables[:, 0])), Sightings.of(reckoned)
-    noises, terms = (
-        np.linalg.inv(steps.information),
-        [from_the_origin(term) for term in sightings.terms],
-    )
+    steps, sightings = graph.factors[Kind.ODOMETRY], Sightings.of(dead_reckon(graph))
+    steps = steps.take(np.argsort(steps.variables[:, 0]))
+    motions = np.vstack([np.zeros(3), steps.measurements])
+    noises = np.concatenate([np.zeros((1, 3, 3)), np.linalg.inv(steps.information)])
+    terms = [from_the_origin(term) for term in sightings.terms]
     order = np.argsort(sightings.poses, kind="stable")
     polar = np.concatenate([term.measurements for term in terms])[order]
     spreads = np.linalg.inv(np.concatenate([term.information for term in terms]))[order]
-    names, starts = (
-        sightings.given[order],
-        np.searchsorted(sightings.poses[order], range(len(steps) + 2)),
-    )
+    starts = np.searchsorted(sightings.poses[order], range(1, len(motions)))
+    scans = (np.split(column, starts) for column in (polar, spreads, sightings.given[order]))
+    return [Stop(*fields) for fields in zip(motions, noises, *scans, strict=True)]
 
-    poses, began = [], time.perf_counter()
-    for row in range(len(graph.poses)):
+
+def run_filter(method: Filter, graph: Graph) -> Run:
+    """Each pose is as the filter had it at that time. The first is where the graph has it."""
+    log, poses = stops_of(graph), []
+    began = time.perf_counter()
+    for row, stop in enumerate(log):
         if row:
-            method.predict(steps.measurements[row - 1], noises[row - 1])
-        if starts[row] < starts[row + 1]:
-            scan = slice(starts[row], starts[row + 1])
-            method.update(polar[scan], spreads[scan], names[scan])
+            method.predict(stop.motion, stop.noise)
+        if len(stop.polar):
+            method.update(stop.polar, stop.spreads, stop.landmarks)
         poses.append(method.pose())
     seconds, (points, point_spreads) = time.perf_counter() - began, method.landmarks()
 
-    start, turn = reckoned.poses.values[0], np.eye(3)
+    start, turn = dead_reckon(graph).poses.values[0], np.eye(3)
     turn[:2, :2] = geometry.rotation_matrix(start)
     means, covariances = map(np.array, zip(*poses, strict=True))
     return Run(

@@ -1,0 +1,17 @@
+"""Localisation in a finished map. See docs/localization.md."""
+
+from graphslam.tracking import Beams, Sightings, State
+from graphslam_frontends.localization.choosing import create_localizer
+from graphslam_frontends.localization.localizer import Estimate, Localizer
+from graphslam_frontends.localization.maps import LandmarkMap, read_map
+
+__all__ = [
+    "Beams",
+    "Estimate",
+    "LandmarkMap",
+    "Localizer",
+    "Sightings",
+    "State",
+    "create_localizer",
+    "read_map",
+]

@@ -1,0 +1,245 @@
+"""Laser scans in an occupancy grid: the likelihood field and the beam model."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats, Ints
+from graphslam.compiled import kernel
+from graphslam.errors import InputError
+from graphslam.occupancy import FREE, OccupancyGrid
+from graphslam.tracking import Beams, Reading
+from graphslam_frontends.localization.bins import cells_of, is_near
+from graphslam_frontends.localization.field import (
+    FAR,
+    Field,
+    cast,
+    linearize,
+    score_ends,
+    score_rays,
+)
+from graphslam_frontends.localization.lattice import Lattice
+from graphslam_frontends.localization.mixture import Mixture
+from graphslam_frontends.localization.sensor import Sensor, Verdict, View
+
+BEAMS, SEARCH_BEAMS, JUDGED_BEAMS, LEAST_BEAMS = 60, 36, 180, 5
+INDEPENDENT_BEAMS = 12  # what a scan is worth: its beams share the map's errors
+HIT_SIGMA_M = 0.06
+# Likelihoods beside a hit's 1: of an end in free or unknown space, and of a short or long beam.
+STRAY, UNCHARTED, SHORT, LONG = 0.05, 0.2, 0.1, 0.02
+TRIED, REFINED = 6000, 600  # poses in a search
+NEAR_M, NEAR_RAD = 0.15, 0.015  # within which a beam's end is on a wall
+THROUGH_M = 0.4  # beyond a wall, from which on a beam has gone through it
+UNSEEN, GRAZING = 0.45, 0.2  # in a search: of a clear way into unknown space, of a blocked hit
+# Evidence by the beams that end on a wall, in free space, in unknown space, beyond a wall, and on
+# a wall that another hides, as one also seems to that the beam grazes.
+KEEPING = np.array([2.0, -1.0, -0.5, -10.0, 0.0])
+GAINING = np.array([1.0, -2.0, -0.4, -10.0, -1.0])
+CLEAR_LEAD, LEAST_LEAD = (
+    5.0,
+    0.1,
+)  # in log-likelihood over other places; the worth of a fit with none
+GRIP = 0.1  # the share of its hits that a scan loses by a slide, if it pins the pose down fully
+_AROUND = np.array([[math.cos(k * math.pi / 12), math.sin(k * math.pi / 12), 0] for k in range(24)])
+
+
+class LaserSensor(Sensor):
+    """The likelihood field: a beam is as likely as its end is near a wall."""
+
+    is_dense = True
+
+    def __init__(self, grid: OccupancyGrid) -> None:
+        self.field = Field(grid)
+        self.variance_m2 = (max(self.field.cells.shape) * grid.resolution_m) ** 2 / 12
+        self.sigma_m = math.hypot(HIT_SIGMA_M, grid.resolution_m)
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        return Lattice(self.field)
+
+    def view(self, reading: Reading, novelty: float, *, placed: bool) -> View | None:
+        if not isinstance(reading, Beams):
+            raise InputError(
+                "an occupancy grid takes laser scans; sightings need a map of landmarks"
+            )
+        points = reading.points - reading.origin
+        points = points[np.hypot(*points.T) > self.field.resolution_m]
+        if len(points) < LEAST_BEAMS:
+            return None
+        return (LaserView if placed else SearchingView)(self, points, reading.origin, novelty)
+
+    def check_start(self, pose: Floats) -> None:
+        field = self.field
+        offsets = np.multiply.outer([0, 0.25, 0.5], _AROUND).reshape(-1, 3)  # a start is rough
+        around = field.at(field.in_cells(pose + offsets)[:, :2])[1]
+        if not (around == FREE).any():
+            corners = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]])
+            xs, ys, _ = field.in_map(corners * [*field.cells.shape[::-1], 0]).T
+            raise InputError(
+                f"the start pose ({pose[0]:g}, {pose[1]:g}) is outside what is mapped, which lies "
+                f"within x {xs.min():.1f} to {xs.max():.1f} and y {ys.min():.1f} to "
+                f"{ys.max():.1f} m; give a pose in free space, or omit it"
+            )
+
+    def scores(self, lasers: Floats, points: Floats, sigma_m: float) -> Floats:
+        """Sum the beams' log-likelihoods for each pose of the laser. Both are in cells."""
+        table, out = np.log(_bell(self.field.levels_m, sigma_m) + STRAY), np.empty(len(lasers))
+        table[FAR] = math.log(UNCHARTED)
+        score_ends(self.field.ends, lasers, points, table, out)
+        return out
+
+    def expected(self, lasers: Floats, points: Floats, beyond: float) -> tuple[Floats, Floats]:
+        """Return the beams' ranges, and the map's for each pose, up to `beyond` cells longer."""
+        ranges, out = np.hypot(*points.T), np.empty((len(lasers), len(points)))
+        limits = np.minimum(ranges + beyond, self.field.reach)
+        active = np.empty(len(points), np.int64)
+        cast(self.field.distances, lasers, points / ranges[:, None], limits, active, out)
+        return ranges, out
+
+
+class BeamSensor(LaserSensor):
+    """The beam model: a range is held against the one that the map predicts."""
+
+    def scores(self, lasers: Floats, points: Floats, sigma_m: float) -> Floats:
+        sigma, misses = 1.5 * sigma_m / self.field.resolution_m, np.linspace(-4, 4, 65)
+        table = np.log(_bell(misses, 1.0) + np.where(misses < 0, SHORT, LONG))
+        out = np.empty(len(lasers))
+        _score_ranges(*self.expected(lasers, points, 4 * sigma), 8 / sigma, table, out)
+        return out
+
+
+class LaserView(View):
+    """A scan of a robot whose place is known."""
+
+    _votes = KEEPING
+
+    def __init__(self, sensor: LaserSensor, points: Floats, origin: Floats, novelty: float) -> None:
+        self._sensor, self._field, self._novelty = sensor, sensor.field, novelty
+        self._mounting, self._range_m = np.append(origin, 0), float(np.hypot(*points.T).mean())
+        self._near_m = max(NEAR_M, 1.5 * sensor.field.resolution_m)
+        self._through = max(THROUGH_M / sensor.field.resolution_m, 3)
+        in_cells = points / sensor.field.resolution_m
+        self._points, self._judged = _thinned(in_cells, BEAMS), _thinned(in_cells, JUDGED_BEAMS)
+        self._worth = novelty * min(1, INDEPENDENT_BEAMS / len(self._points))
+
+    def log_likelihoods(self, poses: Floats, blur_m: float = 0.0, blur_rad: float = 0.0) -> Floats:
+        sigma_m = math.hypot(self._sensor.sigma_m, blur_m, blur_rad * self._range_m)
+        return self._worth * self._scores(self._lasers(poses), sigma_m)
+
+    def verdict(self, pose: Floats, covariance: Floats) -> Verdict:
+        shares = self.shares(pose)
+        net = float(shares @ self._votes)
+        return Verdict(net * self._weight(pose) if net > 0 else net, shares[0], len(self._judged))
+
+    def shares(self, pose: Floats) -> Floats:
+        """Of the beams, by the kinds that `KEEPING` lists."""
+        laser = self._lasers(pose[None])
+        ranges, (expected,) = self._sensor.expected(laser, self._judged, 0.0)
+        distances, states = self._field.at(geometry.transform(laser, self._judged))
+        on_wall = distances < self._near_m + NEAR_RAD * ranges * self._field.resolution_m
+        through = ranges - expected > self._through
+        kinds = np.select([on_wall & through, on_wall, through, states == FREE], [4, 0, 3, 1], 2)
+        return np.bincount(kinds, minlength=5) / len(kinds)
+
+    def _search(self) -> Mixture:
+        lattice, resolution = self._sensor.lattice, self._field.resolution_m
+        spacing = lattice.spacing_m / resolution
+        tried = lattice.best(_thinned(self._judged, SEARCH_BEAMS) * resolution, TRIED)
+        tried = tried[np.argsort(-self._scores(tried, lattice.spacing_m), kind="stable")]
+        lasers, information = self._aligned(tried[_firsts(tried, 2 * spacing)][:REFINED], spacing)
+        means = geometry.compose(self._field.in_map(lasers), -self._mounting)
+        fits = self.log_likelihoods(means)
+        # From the laser's pose in cells to the robot's in the map.
+        slopes = np.tile(np.eye(3), (len(means), 1, 1))
+        slopes[:, :2, :2] = resolution * geometry.rotation_matrix(means - lasers)
+        slopes[:, :2, 2] = geometry.rotate(means, self._mounting[1::-1] * [1, -1])
+        covariances = slopes @ np.linalg.inv(information) @ slopes.mT
+        shares = np.sqrt(math.tau * np.linalg.det(covariances)) / lattice.area_m2
+        order = np.argsort(-fits, kind="stable")
+        found = Mixture(means, covariances, fits + np.log(shares))
+        return found.take(order[_firsts(lasers[order], spacing)]).pruned()
+
+    def _aligned(self, lasers: Floats, spacing: float) -> tuple[Floats, Floats]:
+        """Slide poses onto the walls by Gauss-Newton. Return them with their information."""
+        sigma = self._sensor.sigma_m / self._field.resolution_m
+        prior = np.diag([spacing**-2, spacing**-2, 0.1**-2])
+        for scale in np.geomspace(2 * spacing, 1.5 * sigma, 8):
+            sums = np.zeros((len(lasers), 3, 4))
+            linearize(self._field.distances, lasers, self._points, scale, sums)
+            sums *= self._worth / sigma**2
+            information = sums[:, :, :3] + prior
+            lasers = lasers - np.linalg.solve(information, sums[:, :, 3:])[:, :, 0]
+        return lasers, information
+
+    def _scores(self, lasers: Floats, sigma_m: float) -> Floats:
+        return self._sensor.scores(lasers, self._points, sigma_m)
+
+    def _weight(self, pose: Floats) -> float:
+        return self._novelty
+
+    def _lasers(self, poses: Floats) -> Floats:
+        mounted = self._mounting.any()
+        return self._field.in_cells(geometry.compose(poses, self._mounting) if mounted else poses)
+
+
+class SearchingView(LaserView):
+    """A scan of a robot that could be anywhere.
+
+    Ends alone favour any cluttered room over the right one that is half mapped. So here a beam that
+    passes through a wall counts against a pose, and one into unmapped space hardly does.
+    """
+
+    _votes = GAINING
+
+    def _scores(self, lasers: Floats, sigma_m: float) -> Floats:
+        bell, out = _bell(self._field.levels_m, sigma_m), np.empty(len(lasers))
+        tables = np.array([bell + STRAY, GRAZING * bell + LONG])
+        tables[0, FAR] = UNSEEN
+        slack = self._through + 2 * (sigma_m - self._sensor.sigma_m) / self._field.resolution_m
+        ranges, expected = self._sensor.expected(lasers, self._points, -slack)
+        blocked = expected < np.minimum(ranges - slack, self._field.reach)
+        score_rays(self._field.ends, lasers, self._points, blocked, np.log(tables), out)
+        return out
+
+    def _weight(self, pose: Floats) -> float:
+        """A fit says little if it would be as good after a slide, or in another place."""
+        laser, slide = self._lasers(pose[None]), 2.5 * self._near_m / self._field.resolution_m
+        lasers, hits = np.vstack([laser, laser + slide * _AROUND]), np.empty(len(_AROUND) + 1)
+        on_wall = (self._field.levels_m < self._near_m).astype(float)
+        score_ends(self._field.distances, lasers, self._judged, on_wall, hits)
+        grip = (1 - hits[1:].max() / max(hits[0], 1)) / GRIP
+        rivals = self.places.means[~is_near(self.places.means, pose)]
+        fits = self.log_likelihoods(np.vstack([pose, rivals]))
+        lead = (fits[0] - fits[1:].max(initial=-np.inf)) / CLEAR_LEAD
+        return float(np.clip(grip, 0, 1) * np.clip(lead, LEAST_LEAD, 1))
+
+
+def _bell(misses: Floats, sigma: float) -> Floats:
+    return np.exp(-0.5 * (misses / sigma) ** 2)
+
+
+def _thinned(points: Floats, most: int) -> Floats:
+    return (
+        points
+        if len(points) <= most
+        else points[(2 * np.arange(most) + 1) * len(points) // (2 * most)]
+    )
+
+
+def _firsts(poses: Floats, size: float) -> Ints:
+    """The row of the first pose in each cell."""
+    return np.unique(cells_of(poses, size, 24)[0], return_index=True)[1]
+
+
+@kernel
+def _score_ranges(
+    ranges: Floats, expected: Floats, per_cell: float, table: Floats, out: Floats
+) -> None:
+    for p in range(len(expected)):
+        total = 0.0
+        for k in range(len(ranges)):
+            place = (ranges[k] - expected[p, k]) * per_cell + len(table) / 2
+            total += table[np.uint32(min(max(place, 0.0), len(table) - 1.0))]
+        out[p] = total
