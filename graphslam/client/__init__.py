@@ -1,6 +1,6 @@
 """The service's client. It needs numpy and grpc only; docs/service.md shows its use."""
 
-from graphslam.client.aio import AsyncClient, AsyncRobotStream
+from graphslam.client.aio import AsyncClient, AsyncLocalizationStream, AsyncRobotStream
 from graphslam.client.answers import (
     Correction,
     LandmarkEstimates,
@@ -11,16 +11,21 @@ from graphslam.client.answers import (
 )
 from graphslam.client.connection import RequestError, ServiceError
 from graphslam.client.jobs import Job
+from graphslam.client.localizing import LocalizationStream
 from graphslam.client.maps import Client
 from graphslam.client.robot import RobotStream
+from graphslam.tracking import Beams, Sightings, State
 
 __all__ = [
     "AsyncClient",
+    "AsyncLocalizationStream",
     "AsyncRobotStream",
+    "Beams",
     "Client",
     "Correction",
     "Job",
     "LandmarkEstimates",
+    "LocalizationStream",
     "MapInfo",
     "MapUpdate",
     "PoseEstimates",
@@ -28,4 +33,6 @@ __all__ = [
     "RequestError",
     "RobotStream",
     "ServiceError",
+    "Sightings",
+    "State",
 ]

@@ -9,12 +9,16 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
+from numpy.typing import ArrayLike
+
 from graphslam.arrays import Ids
 from graphslam.client.answers import Correction, MapUpdate
 from graphslam.client.connection import Cancellation, File
+from graphslam.client.localizing import LocalizationStream
 from graphslam.client.maps import Client
 from graphslam.client.robot import RobotStream
 from graphslam.graph import Graph
+from graphslam.tracking import Reading
 from graphslam.wire import DEFAULT_ADDRESS, DEFAULT_ROBOT
 
 P = ParamSpec("P")
@@ -55,6 +59,13 @@ def _awaitable(
     return call
 
 
+def _optional(future: Future[T]) -> asyncio.Future[T]:
+    """Wrap a future whose failure asyncio need not report if nobody awaits it."""
+    wrapped = asyncio.wrap_future(future)
+    wrapped.add_done_callback(lambda done: done.cancelled() or done.exception())
+    return wrapped
+
+
 class AsyncRobotStream:
     """`RobotStream` with awaitable results."""
 
@@ -77,12 +88,36 @@ class AsyncRobotStream:
 
     def send(self, news: Graph) -> asyncio.Future[Ids]:
         """Queue a graph, and return at once. The result need not be awaited."""
-        receipt = asyncio.wrap_future(self._stream.send(news))
-        receipt.add_done_callback(lambda done: done.cancelled() or done.exception())
-        return receipt
+        return _optional(self._stream.send(news))
 
     async def flush(self, timeout_s: float | None = None) -> None:
         await _in_thread(lambda: self._stream.flush(timeout_s))
+
+    async def close(self) -> None:
+        await _in_thread(self._stream.close)
+
+
+class AsyncLocalizationStream:
+    """`LocalizationStream` with awaitable results."""
+
+    def __init__(self, stream: LocalizationStream) -> None:
+        self._stream = stream
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    @property
+    def correction(self) -> Correction | None:
+        return self._stream.correction
+
+    def send(
+        self, stamp_s: float, odom_T_robot: ArrayLike, reading: Reading | None = None
+    ) -> asyncio.Future[Correction]:
+        """Queue a moment, and return at once. The result need not be awaited."""
+        return _optional(self._stream.send(stamp_s, odom_T_robot, reading))
 
     async def close(self) -> None:
         await _in_thread(self._stream.close)
@@ -110,6 +145,7 @@ class AsyncClient:
     replay = _awaitable(Client.replay)
     set_trust = _awaitable(Client.set_trust)
     optimize = _awaitable(Client.optimize)
+    certify = _awaitable(Client.certify)
     poses = _awaitable(Client.poses)
     landmarks = _awaitable(Client.landmarks)
     joint_covariance = _awaitable(Client.joint_covariance)
@@ -136,6 +172,9 @@ class AsyncClient:
     ) -> AsyncRobotStream:
         stream = self._client.stream(name, robot=robot, dimension=dimension, spool=spool)
         return AsyncRobotStream(stream)
+
+    def localize(self, name: str, **setup: Any) -> AsyncLocalizationStream:
+        return AsyncLocalizationStream(self._client.localize(name, **setup))
 
     async def watch(
         self, name: str, *, robot: str = "", since_revision: int | None = None

@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints
 from graphslam.result import Summary, Termination
+from graphslam.tracking import State
 from graphslam.v1 import estimate_pb2, maps_pb2
 from graphslam.wire.estimates import to_summary
+from graphslam.wire.localization import to_state
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -23,6 +25,7 @@ class MapInfo:
     dimension: int
     robust: bool
     lifelong: bool
+    frozen: bool
     revision: int
     """Grows by one with each change to the map."""
     factor_count: int
@@ -70,6 +73,8 @@ class Correction:
     map_T_robot: Floats
     covariance: Floats
     map_T_odom: Floats
+    state: State | None = None
+    """Set in a frozen map. Unless it is TRACKING, the pose is a guess and map_T_odom is NaN."""
 
     def apply(self, odom_T_robot: Floats | Sequence[float]) -> Floats:
         """Return map_T_robot for any pose in the robot's odometry frame, however new."""
@@ -124,6 +129,7 @@ def to_info(message: maps_pb2.Map) -> MapInfo:
         dimension=message.dimension,
         robust=message.settings.robust,
         lifelong=message.settings.lifelong,
+        frozen=message.settings.frozen,
         revision=message.revision,
         factor_count=message.factor_count,
         late_count=message.late_count,
@@ -162,7 +168,8 @@ def to_correction(message: estimate_pb2.Correction, revision: int) -> Correction
     size = geometry.TANGENT_SIZE[geometry.dimension_of(pose)]
     covariance = np.array(message.covariance[:]).reshape(size, size)
     map_T_odom = np.array(message.map_from_odom[:])
-    return Correction(revision, message.index, message.stamp, pose, covariance, map_T_odom)
+    state = to_state(message.state)
+    return Correction(revision, message.index, message.stamp, pose, covariance, map_T_odom, state)
 
 
 def to_update(pieces: Sequence[estimate_pb2.MapUpdate], dimension: int) -> MapUpdate:

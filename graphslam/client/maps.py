@@ -24,6 +24,7 @@ from graphslam.client.connection import (
 )
 from graphslam.client.jobs import JobCalls
 from graphslam.client.landmarks import LandmarkCalls, to_keys
+from graphslam.client.localizing import LocalizationStream
 from graphslam.client.outbox import Outbox, Spool
 from graphslam.client.robot import RobotStream, send
 from graphslam.client.uplink import Uplink
@@ -32,15 +33,16 @@ from graphslam.formats import check_writable, slam
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
 from graphslam.occupancy.grid import RESOLUTION_M, OccupancyGrid
-from graphslam.result import Result, Summary
+from graphslam.result import Certificate, Result, Summary
 from graphslam.tables import Trust
 from graphslam.v1 import batch_pb2
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.v1.grid_pb2 import DrawGridRequest
+from graphslam.v1.localization_pb2 import LocalizationSetup
 from graphslam.validation import as_ids
 from graphslam.wire import DEFAULT_ADDRESS, DEFAULT_ROBOT, check_map_id, check_robot
 from graphslam.wire.encoding import CHUNK_BYTES
-from graphslam.wire.estimates import to_summary
+from graphslam.wire.estimates import to_certificate, to_summary
 from graphslam.wire.grids import to_grid
 from graphslam.wire.timeline import Timeline
 
@@ -99,10 +101,15 @@ class Client(LandmarkCalls, JobCalls):
         return [answers.to_info(found) for page in pages for found in page.maps]
 
     def configure(
-        self, name: str, *, robust: bool | None = None, lifelong: bool | None = None
+        self,
+        name: str,
+        *,
+        robust: bool | None = None,
+        lifelong: bool | None = None,
+        frozen: bool | None = None,
     ) -> MapInfo:
-        """Change the settings that are given: whether to reject, and whether to prune."""
-        settings = batch_pb2.Settings(robust=robust, lifelong=lifelong)
+        """Change the settings that are given: whether to reject, to prune, and to freeze."""
+        settings = batch_pb2.Settings(robust=robust, lifelong=lifelong, frozen=frozen)
         request = pb.ConfigureMapRequest(name=f"maps/{name}", settings=settings)
         return answers.to_info(self._call("ConfigureMap", request))
 
@@ -127,6 +134,29 @@ class Client(LandmarkCalls, JobCalls):
         outbox = Spool(Path(spool), owner) if spool else Outbox()
         uplink = Uplink(self._connection, f"maps/{name}", outbox, last_stored, math.inf)
         return RobotStream(self._connection, uplink, f"maps/{name}", robot, dimension)
+
+    def localize(
+        self,
+        name: str,
+        *,
+        method: str = "mcl",
+        start: Sequence[float] = (),
+        sigma_per_sqrt_m: Sequence[float] = (),
+        sigma_per_sqrt_s: Sequence[float] = (),
+    ) -> LocalizationStream:
+        """Open a robot's stream to a frozen map. This does not wait for a server.
+
+        Without `start`, a rough map_T_robot, the whole map is searched. The sigmas describe the
+        odometry as in a robot.toml; without either, a wheeled robot indoors is assumed.
+        """
+        check_map_id(name)
+        setup = LocalizationSetup(
+            method=method,
+            start=start,
+            sigma_per_sqrt_m=sigma_per_sqrt_m,
+            sigma_per_sqrt_s=sigma_per_sqrt_s,
+        )
+        return LocalizationStream(self._connection, f"maps/{name}", setup)
 
     def add(self, name: str, graph: Graph, *, robot: str = DEFAULT_ROBOT) -> Ids:
         """Like `RobotStream.send` to a map that exists, but wait until the graph is on disk."""
@@ -186,8 +216,13 @@ class Client(LandmarkCalls, JobCalls):
         self, name: str, *, engine: str = "eif", timeout_s: float | None = None
     ) -> Summary:
         """Solve the map from scratch. The timeout, or an interrupt, ends the server's solve."""
-        request, link = pb.OptimizeMapRequest(name=f"maps/{name}", engine=engine), self._connection
-        return to_summary(link.persist(lambda: link.once("OptimizeMap", request, timeout_s)))
+        return to_summary(self._solve(name, engine, timeout_s, certify=False))
+
+    def certify(
+        self, name: str, *, engine: str = "eif", timeout_s: float | None = None
+    ) -> Certificate:
+        """Like `optimize`, and test whether that solution is the global optimum."""
+        return to_certificate(self._solve(name, engine, timeout_s, certify=True).certificate)
 
     def poses(self, name: str, *, covariances: bool = False) -> PoseEstimates:
         pages = self._estimate_pages("ListPoses", pb.ListPosesRequest, name, covariances)
@@ -262,6 +297,11 @@ class Client(LandmarkCalls, JobCalls):
             return self._connection.once("ImportMap", requests(source))
 
         return answers.to_info(self._connection.persist(upload))
+
+    def _solve(self, name: str, engine: str, timeout_s: float | None, *, certify: bool) -> Any:
+        link = self._connection
+        request = pb.OptimizeMapRequest(name=f"maps/{name}", engine=engine, certify=certify)
+        return link.persist(lambda: link.once("OptimizeMap", request, timeout_s))
 
     def _map_of_dimension(self, name: str, dimension: int) -> MapInfo:
         info = self.get_map(name)

@@ -524,26 +524,34 @@ class Settings(_message.Message):
 
     ROBUST_FIELD_NUMBER: _builtins.int
     LIFELONG_FIELD_NUMBER: _builtins.int
+    FROZEN_FIELD_NUMBER: _builtins.int
     robust: _builtins.bool
     """Reject false closures, sightings and position priors. Off by default."""
     lifelong: _builtins.bool
     """Marginalise the poses of repeat visits, so that the estimate's size follows the area. The log
     keeps them. Off by default.
     """
+    frozen: _builtins.bool
+    """Refuse every other change until this is turned off, and let robots localise. Off by default."""
     def __init__(
         self,
         *,
         robust: _builtins.bool | None = ...,
         lifelong: _builtins.bool | None = ...,
+        frozen: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_lifelong", b"_lifelong", "_robust", b"_robust", "lifelong", b"lifelong", "robust", b"robust"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_frozen", b"_frozen", "_lifelong", b"_lifelong", "_robust", b"_robust", "frozen", b"frozen", "lifelong", b"lifelong", "robust", b"robust"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_lifelong", b"_lifelong", "_robust", b"_robust", "lifelong", b"lifelong", "robust", b"robust"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_frozen", b"_frozen", "_lifelong", b"_lifelong", "_robust", b"_robust", "frozen", b"frozen", "lifelong", b"lifelong", "robust", b"robust"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__frozen: _TypeAlias = _typing.Literal["frozen"]  # noqa: Y015
+    _WhichOneofArgType__frozen: _TypeAlias = _typing.Literal["_frozen", b"_frozen"]  # noqa: Y015
     _WhichOneofReturnType__lifelong: _TypeAlias = _typing.Literal["lifelong"]  # noqa: Y015
     _WhichOneofArgType__lifelong: _TypeAlias = _typing.Literal["_lifelong", b"_lifelong"]  # noqa: Y015
     _WhichOneofReturnType__robust: _TypeAlias = _typing.Literal["robust"]  # noqa: Y015
     _WhichOneofArgType__robust: _TypeAlias = _typing.Literal["_robust", b"_robust"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__frozen) -> _WhichOneofReturnType__frozen | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__lifelong) -> _WhichOneofReturnType__lifelong | None: ...
     @_typing.overload

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from graphslam.v1 import batch_pb2 as graphslam_dot_v1_dot_batch__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bgraphslam/v1/estimate.proto\x12\x0cgraphslam.v1\x1a\x18graphslam/v1/batch.proto\"\xa4\x03\n\x08\x45stimate\x12\x10\n\x08revision\x18\x01 \x01(\x04\x12\x38\n\tsequences\x18\x02 \x03(\x0b\x32%.graphslam.v1.Estimate.SequencesEntry\x12\x0e\n\x06\x65ngine\x18\x03 \x01(\t\x12.\n\x0btermination\x18\x04 \x01(\x0e\x32\x19.graphslam.v1.Termination\x12\x0e\n\x06reason\x18\x05 \x01(\t\x12\x14\n\x0cinitial_chi2\x18\x06 \x01(\x01\x12\x0c\n\x04\x63hi2\x18\x07 \x01(\x01\x12\r\n\x05\x63osts\x18\x08 \x03(\x01\x12\x0f\n\x07seconds\x18\t \x01(\x01\x12?\n\rphase_seconds\x18\n \x03(\x0b\x32(.graphslam.v1.Estimate.PhaseSecondsEntry\x12\x10\n\x08warnings\x18\x0b \x03(\t\x1a\x30\n\x0eSequencesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x33\n\x11PhaseSecondsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"r\n\nCorrection\x12\r\n\x05robot\x18\x01 \x01(\t\x12\r\n\x05index\x18\x02 \x01(\x04\x12\r\n\x05stamp\x18\x03 \x01(\x01\x12\x0c\n\x04pose\x18\x04 \x03(\x01\x12\x12\n\ncovariance\x18\x05 \x03(\x01\x12\x15\n\rmap_from_odom\x18\x06 \x03(\x01\"\xd2\x01\n\tMapUpdate\x12(\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x16.graphslam.v1.Estimate\x12-\n\x0b\x63orrections\x18\x02 \x03(\x0b\x32\x18.graphslam.v1.Correction\x12\x0e\n\x06robots\x18\x03 \x03(\t\x12\"\n\x05poses\x18\x04 \x01(\x0b\x32\x13.graphslam.v1.Poses\x12*\n\tlandmarks\x18\x05 \x01(\x0b\x32\x17.graphslam.v1.Landmarks\x12\x0c\n\x04more\x18\x06 \x01(\x08*\x9c\x01\n\x0bTermination\x12\x1b\n\x17TERMINATION_UNSPECIFIED\x10\x00\x12\x19\n\x15TERMINATION_CONVERGED\x10\x01\x12\x1e\n\x1aTERMINATION_MAX_ITERATIONS\x10\x02\x12\x18\n\x14TERMINATION_DIVERGED\x10\x03\x12\x1b\n\x17TERMINATION_INCREMENTAL\x10\x04\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bgraphslam/v1/estimate.proto\x12\x0cgraphslam.v1\x1a\x18graphslam/v1/batch.proto\"\xd4\x03\n\x08\x45stimate\x12\x10\n\x08revision\x18\x01 \x01(\x04\x12\x38\n\tsequences\x18\x02 \x03(\x0b\x32%.graphslam.v1.Estimate.SequencesEntry\x12\x0e\n\x06\x65ngine\x18\x03 \x01(\t\x12.\n\x0btermination\x18\x04 \x01(\x0e\x32\x19.graphslam.v1.Termination\x12\x0e\n\x06reason\x18\x05 \x01(\t\x12\x14\n\x0cinitial_chi2\x18\x06 \x01(\x01\x12\x0c\n\x04\x63hi2\x18\x07 \x01(\x01\x12\r\n\x05\x63osts\x18\x08 \x03(\x01\x12\x0f\n\x07seconds\x18\t \x01(\x01\x12?\n\rphase_seconds\x18\n \x03(\x0b\x32(.graphslam.v1.Estimate.PhaseSecondsEntry\x12\x10\n\x08warnings\x18\x0b \x03(\t\x12.\n\x0b\x63\x65rtificate\x18\x0c \x01(\x0b\x32\x19.graphslam.v1.Certificate\x1a\x30\n\x0eSequencesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x33\n\x11PhaseSecondsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\x8f\x01\n\x0b\x43\x65rtificate\x12\x11\n\tcertified\x18\x01 \x01(\x08\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x14\n\x0c\x63hordal_cost\x18\x03 \x01(\x01\x12\x13\n\x0blower_bound\x18\x04 \x01(\x01\x12\x0b\n\x03gap\x18\x05 \x01(\x01\x12\x12\n\ndistance_m\x18\x06 \x01(\x01\x12\x11\n\tangle_rad\x18\x07 \x01(\x01\"\x9e\x01\n\nCorrection\x12\r\n\x05robot\x18\x01 \x01(\t\x12\r\n\x05index\x18\x02 \x01(\x04\x12\r\n\x05stamp\x18\x03 \x01(\x01\x12\x0c\n\x04pose\x18\x04 \x03(\x01\x12\x12\n\ncovariance\x18\x05 \x03(\x01\x12\x15\n\rmap_from_odom\x18\x06 \x03(\x01\x12*\n\x05state\x18\x07 \x01(\x0e\x32\x1b.graphslam.v1.TrackingState\"\xd2\x01\n\tMapUpdate\x12(\n\x08\x65stimate\x18\x01 \x01(\x0b\x32\x16.graphslam.v1.Estimate\x12-\n\x0b\x63orrections\x18\x02 \x03(\x0b\x32\x18.graphslam.v1.Correction\x12\x0e\n\x06robots\x18\x03 \x03(\t\x12\"\n\x05poses\x18\x04 \x01(\x0b\x32\x13.graphslam.v1.Poses\x12*\n\tlandmarks\x18\x05 \x01(\x0b\x32\x17.graphslam.v1.Landmarks\x12\x0c\n\x04more\x18\x06 \x01(\x08*\x9c\x01\n\x0bTermination\x12\x1b\n\x17TERMINATION_UNSPECIFIED\x10\x00\x12\x19\n\x15TERMINATION_CONVERGED\x10\x01\x12\x1e\n\x1aTERMINATION_MAX_ITERATIONS\x10\x02\x12\x18\n\x14TERMINATION_DIVERGED\x10\x03\x12\x1b\n\x17TERMINATION_INCREMENTAL\x10\x04*\x83\x01\n\rTrackingState\x12\x1e\n\x1aTRACKING_STATE_UNSPECIFIED\x10\x00\x12\x1c\n\x18TRACKING_STATE_SEARCHING\x10\x01\x12\x1b\n\x17TRACKING_STATE_TRACKING\x10\x02\x12\x17\n\x13TRACKING_STATE_LOST\x10\x03\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,16 +36,20 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ESTIMATE_SEQUENCESENTRY']._serialized_options = b'8\001'
   _globals['_ESTIMATE_PHASESECONDSENTRY']._loaded_options = None
   _globals['_ESTIMATE_PHASESECONDSENTRY']._serialized_options = b'8\001'
-  _globals['_TERMINATION']._serialized_start=824
-  _globals['_TERMINATION']._serialized_end=980
+  _globals['_TERMINATION']._serialized_start=1063
+  _globals['_TERMINATION']._serialized_end=1219
+  _globals['_TRACKINGSTATE']._serialized_start=1222
+  _globals['_TRACKINGSTATE']._serialized_end=1353
   _globals['_ESTIMATE']._serialized_start=72
-  _globals['_ESTIMATE']._serialized_end=492
-  _globals['_ESTIMATE_SEQUENCESENTRY']._serialized_start=391
-  _globals['_ESTIMATE_SEQUENCESENTRY']._serialized_end=439
-  _globals['_ESTIMATE_PHASESECONDSENTRY']._serialized_start=441
-  _globals['_ESTIMATE_PHASESECONDSENTRY']._serialized_end=492
-  _globals['_CORRECTION']._serialized_start=494
-  _globals['_CORRECTION']._serialized_end=608
-  _globals['_MAPUPDATE']._serialized_start=611
-  _globals['_MAPUPDATE']._serialized_end=821
+  _globals['_ESTIMATE']._serialized_end=540
+  _globals['_ESTIMATE_SEQUENCESENTRY']._serialized_start=439
+  _globals['_ESTIMATE_SEQUENCESENTRY']._serialized_end=487
+  _globals['_ESTIMATE_PHASESECONDSENTRY']._serialized_start=489
+  _globals['_ESTIMATE_PHASESECONDSENTRY']._serialized_end=540
+  _globals['_CERTIFICATE']._serialized_start=543
+  _globals['_CERTIFICATE']._serialized_end=686
+  _globals['_CORRECTION']._serialized_start=689
+  _globals['_CORRECTION']._serialized_end=847
+  _globals['_MAPUPDATE']._serialized_start=850
+  _globals['_MAPUPDATE']._serialized_end=1060
 # @@protoc_insertion_point(module_scope)

@@ -44,6 +44,34 @@ TERMINATION_INCREMENTAL: Termination.ValueType  # 4
 """It has not: this is the running estimate, between two full solves."""
 Global___Termination: _TypeAlias = Termination  # noqa: Y015
 
+class _TrackingState:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _TrackingStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_TrackingState.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    TRACKING_STATE_UNSPECIFIED: _TrackingState.ValueType  # 0
+    """The robot is mapping."""
+    TRACKING_STATE_SEARCHING: _TrackingState.ValueType  # 1
+    """It has had no fix in this stream yet."""
+    TRACKING_STATE_TRACKING: _TrackingState.ValueType  # 2
+    """It has a fix."""
+    TRACKING_STATE_LOST: _TrackingState.ValueType  # 3
+    """It had a fix, and has none now."""
+
+class TrackingState(_TrackingState, metaclass=_TrackingStateEnumTypeWrapper):
+    """Whether a robot in a frozen map knows where it is."""
+
+TRACKING_STATE_UNSPECIFIED: TrackingState.ValueType  # 0
+"""The robot is mapping."""
+TRACKING_STATE_SEARCHING: TrackingState.ValueType  # 1
+"""It has had no fix in this stream yet."""
+TRACKING_STATE_TRACKING: TrackingState.ValueType  # 2
+"""It has a fix."""
+TRACKING_STATE_LOST: TrackingState.ValueType  # 3
+"""It had a fix, and has none now."""
+Global___TrackingState: _TypeAlias = TrackingState  # noqa: Y015
+
 @_typing.final
 class Estimate(_message.Message):
     """The outcome of a full solve, or of an update of the running estimate."""
@@ -101,6 +129,7 @@ class Estimate(_message.Message):
     SECONDS_FIELD_NUMBER: _builtins.int
     PHASE_SECONDS_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    CERTIFICATE_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The revision of the map that it is of."""
     engine: _builtins.str
@@ -133,6 +162,10 @@ class Estimate(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Separate parts, under-constrained variables and the like."""
 
+    @_builtins.property
+    def certificate(self) -> Global___Certificate:
+        """Only in the answer to an OptimizeMap that asked for it."""
+
     def __init__(
         self,
         *,
@@ -147,14 +180,63 @@ class Estimate(_message.Message):
         seconds: _builtins.float = ...,
         phase_seconds: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        certificate: Global___Certificate | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["chi2", b"chi2", "costs", b"costs", "engine", b"engine", "initial_chi2", b"initial_chi2", "phase_seconds", b"phase_seconds", "reason", b"reason", "revision", b"revision", "seconds", b"seconds", "sequences", b"sequences", "termination", b"termination", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "chi2", b"chi2", "costs", b"costs", "engine", b"engine", "initial_chi2", b"initial_chi2", "phase_seconds", b"phase_seconds", "reason", b"reason", "revision", b"revision", "seconds", b"seconds", "sequences", b"sequences", "termination", b"termination", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Estimate: _TypeAlias = Estimate  # noqa: Y015
+
+@_typing.final
+class Certificate(_message.Message):
+    """Whether a solution is proven to be the global minimum of the chordal cost. The numbers are NaN
+    for a map that the proof does not cover, such as one with landmarks.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CERTIFIED_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    CHORDAL_COST_FIELD_NUMBER: _builtins.int
+    LOWER_BOUND_FIELD_NUMBER: _builtins.int
+    GAP_FIELD_NUMBER: _builtins.int
+    DISTANCE_M_FIELD_NUMBER: _builtins.int
+    ANGLE_RAD_FIELD_NUMBER: _builtins.int
+    certified: _builtins.bool
+    """Whether it is proven."""
+    reason: _builtins.str
+    """Why, or why not, in words."""
+    chordal_cost: _builtins.float
+    """The chordal cost of the solution, once refined in that cost. No unit."""
+    lower_bound: _builtins.float
+    """No poses have a lower chordal cost than this."""
+    gap: _builtins.float
+    """The share of chordal_cost by which lower_bound falls short of it."""
+    distance_m: _builtins.float
+    """The farthest that refining moved a pose, in metres."""
+    angle_rad: _builtins.float
+    """The most that refining turned a pose, in radians."""
+    def __init__(
+        self,
+        *,
+        certified: _builtins.bool = ...,
+        reason: _builtins.str = ...,
+        chordal_cost: _builtins.float = ...,
+        lower_bound: _builtins.float = ...,
+        gap: _builtins.float = ...,
+        distance_m: _builtins.float = ...,
+        angle_rad: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["angle_rad", b"angle_rad", "certified", b"certified", "chordal_cost", b"chordal_cost", "distance_m", b"distance_m", "gap", b"gap", "lower_bound", b"lower_bound", "reason", b"reason"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Certificate: _TypeAlias = Certificate  # noqa: Y015
 
 @_typing.final
 class Correction(_message.Message):
@@ -168,12 +250,17 @@ class Correction(_message.Message):
     POSE_FIELD_NUMBER: _builtins.int
     COVARIANCE_FIELD_NUMBER: _builtins.int
     MAP_FROM_ODOM_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
     robot: _builtins.str
     """The robot."""
     index: _builtins.int
     """The index of its newest pose."""
     stamp: _builtins.float
     """That pose's time in seconds, or NaN."""
+    state: Global___TrackingState.ValueType
+    """Set by Localize, whose answers have no robot or index. Without a fix, `pose` is a guess or NaN,
+    and map_from_odom is NaN.
+    """
     @_builtins.property
     def pose(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """map_T_robot at that pose."""
@@ -197,10 +284,11 @@ class Correction(_message.Message):
         pose: _abc.Iterable[_builtins.float] | None = ...,
         covariance: _abc.Iterable[_builtins.float] | None = ...,
         map_from_odom: _abc.Iterable[_builtins.float] | None = ...,
+        state: Global___TrackingState.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariance", b"covariance", "index", b"index", "map_from_odom", b"map_from_odom", "pose", b"pose", "robot", b"robot", "stamp", b"stamp"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariance", b"covariance", "index", b"index", "map_from_odom", b"map_from_odom", "pose", b"pose", "robot", b"robot", "stamp", b"stamp", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -450,19 +450,23 @@ class OptimizeMapRequest(_message.Message):
 
     NAME_FIELD_NUMBER: _builtins.int
     ENGINE_FIELD_NUMBER: _builtins.int
+    CERTIFY_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """"maps/ID"."""
     engine: _builtins.str
     """"eif", which empty also means, or "gtsam"."""
+    certify: _builtins.bool
+    """Whether to test the result for global optimality, and answer with a certificate."""
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         engine: _builtins.str = ...,
+        certify: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["engine", b"engine", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["certify", b"certify", "engine", b"engine", "name", b"name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

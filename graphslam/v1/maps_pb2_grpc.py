@@ -8,6 +8,7 @@ from graphslam.v1 import estimate_pb2 as graphslam_dot_v1_dot_estimate__pb2
 from graphslam.v1 import grid_pb2 as graphslam_dot_v1_dot_grid__pb2
 from graphslam.v1 import jobs_pb2 as graphslam_dot_v1_dot_jobs__pb2
 from graphslam.v1 import landmarks_pb2 as graphslam_dot_v1_dot_landmarks__pb2
+from graphslam.v1 import localization_pb2 as graphslam_dot_v1_dot_localization__pb2
 from graphslam.v1 import maps_pb2 as graphslam_dot_v1_dot_maps__pb2
 
 GRPC_GENERATED_VERSION = '1.86.0'
@@ -89,6 +90,11 @@ class MapServiceStub:
                 '/graphslam.v1.MapService/WatchMap',
                 request_serializer=graphslam_dot_v1_dot_maps__pb2.WatchMapRequest.SerializeToString,
                 response_deserializer=graphslam_dot_v1_dot_estimate__pb2.MapUpdate.FromString,
+                _registered_method=True)
+        self.Localize = channel.stream_stream(
+                '/graphslam.v1.MapService/Localize',
+                request_serializer=graphslam_dot_v1_dot_localization__pb2.LocalizeRequest.SerializeToString,
+                response_deserializer=graphslam_dot_v1_dot_estimate__pb2.Correction.FromString,
                 _registered_method=True)
         self.OptimizeMap = channel.unary_unary(
                 '/graphslam.v1.MapService/OptimizeMap',
@@ -264,6 +270,14 @@ class MapServiceServicer:
         """Follows the running estimate. The first request says what to watch. Each request is answered
         by the newest state, as soon as there is one that was not sent, so none ever waits in a buffer.
         Once the client closes its side, states come unasked, as fast as they are read.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Localize(self, request_iterator, context):
+        """Follows one robot in a frozen 2D map, and answers each request in order. Nothing is stored, so
+        read access is enough. After any end, open another stream and go on with the newest reading.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -462,6 +476,11 @@ def add_MapServiceServicer_to_server(servicer, server):
                     servicer.WatchMap,
                     request_deserializer=graphslam_dot_v1_dot_maps__pb2.WatchMapRequest.FromString,
                     response_serializer=graphslam_dot_v1_dot_estimate__pb2.MapUpdate.SerializeToString,
+            ),
+            'Localize': grpc.stream_stream_rpc_method_handler(
+                    servicer.Localize,
+                    request_deserializer=graphslam_dot_v1_dot_localization__pb2.LocalizeRequest.FromString,
+                    response_serializer=graphslam_dot_v1_dot_estimate__pb2.Correction.SerializeToString,
             ),
             'OptimizeMap': grpc.unary_unary_rpc_method_handler(
                     servicer.OptimizeMap,
@@ -835,6 +854,33 @@ class MapService:
             '/graphslam.v1.MapService/WatchMap',
             graphslam_dot_v1_dot_maps__pb2.WatchMapRequest.SerializeToString,
             graphslam_dot_v1_dot_estimate__pb2.MapUpdate.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Localize(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/graphslam.v1.MapService/Localize',
+            graphslam_dot_v1_dot_localization__pb2.LocalizeRequest.SerializeToString,
+            graphslam_dot_v1_dot_estimate__pb2.Correction.FromString,
             options,
             channel_credentials,
             insecure,

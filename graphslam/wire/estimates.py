@@ -1,8 +1,9 @@
 """A solve's summary as a message, and back."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import fields
 
-from graphslam.result import Summary, Termination
+from graphslam.result import Certificate, Summary, Termination
 from graphslam.v1 import estimate_pb2 as pb
 
 
@@ -21,6 +22,12 @@ def to_estimate(
         seconds=summary.seconds,
         phase_seconds=summary.phase_seconds,
         warnings=warnings,
+    )
+
+
+def to_certificate(message: pb.Certificate) -> Certificate:
+    return Certificate(
+        **{field.name: getattr(message, field.name) for field in fields(Certificate)}
     )
 
 

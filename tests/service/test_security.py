@@ -32,6 +32,7 @@ READS = {
     "ListDecisions",
     "ReduceMap",
     "DrawGrid",
+    "Localize",
     "TestCorrespondence",
     "GetJointCovariance",
 }
@@ -103,7 +104,9 @@ def test_every_rpc_needs_a_token_with_its_scope(guarded, method):
         for token in (None, "gs_wrong", guarded.tokens["stranger"], guarded.tokens["reader"])
     ]
     denied, listing = "PERMISSION_DENIED", method.name in ("ListMaps", "ListJobs")
-    read = "INVALID_ARGUMENT" if method.name == "TestCorrespondence" else "OK"
+    read = {"TestCorrespondence": "INVALID_ARGUMENT", "Localize": "FAILED_PRECONDITION"}.get(
+        method.name, "OK"
+    )
     scoped = ["OK" if listing else denied, read if listing or method.name in READS else denied]
     assert codes == ["UNAUTHENTICATED"] * 2 + scoped
     assert guarded.admin.get_map("yard").revision == before

@@ -21,7 +21,7 @@ def maps(server: Server = DEFAULT_ADDRESS, as_json: JsonFlag = False) -> None:
         if 0 < info.estimate_revision < info.revision:
             state += f" at revision {info.estimate_revision} of {info.revision}"
         size = f"{info.dimension}D, {len(info.sequences)} robots, {info.factor_count:,} factors"
-        lines.append(f"{info.name}: {size}, {state}")
+        lines.append(f"{info.name}: {size}, {state}" + ", frozen" * info.frozen)
         entries.append(
             {
                 "name": info.name,
@@ -29,6 +29,7 @@ def maps(server: Server = DEFAULT_ADDRESS, as_json: JsonFlag = False) -> None:
                 "robots": sorted(info.sequences),
                 "factors": info.factor_count,
                 "robust": info.robust,
+                "frozen": info.frozen,
                 "late": info.late_count,
                 "revision": info.revision,
                 "settled": info.settled,

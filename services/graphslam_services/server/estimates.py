@@ -10,9 +10,9 @@ from graphslam_services.refusals import invalid
 from graphslam_services.server.backend import Backend
 from graphslam_services.server.gate import Caller
 from graphslam_services.store.reader import no_such_map
+from graphslam_services.workers import tasks
 from graphslam_services.workers.sessions import Session
 from graphslam_services.workers.snapshots import Snapshots
-from graphslam_services.workers.tasks import require_factors
 
 MOST_JOINT_VARIABLES = 100
 
@@ -22,8 +22,11 @@ class Estimates:
         self._backend = backend
 
     async def OptimizeMap(self, request: pb.OptimizeMapRequest, caller: Caller) -> bytes:
-        row = require_factors(await self._backend.find(request.name, caller, write=True))
-        return (await self._backend.optimize(row, request.engine or "eif")).estimate
+        row = tasks.require_factors(await self._backend.find(request.name, caller, write=True))
+        checkpoint = await self._backend.optimize(row, request.engine or "eif")
+        if not request.certify:
+            return checkpoint.estimate
+        return checkpoint.estimate + await self._backend.run(tasks.certify, checkpoint)
 
     async def ListPoses(self, request: pb.ListPosesRequest, caller: Caller) -> bytes:
         return await self._ask(request.parent, caller, Session.page, Snapshots.poses, request)

@@ -103,9 +103,14 @@ class LiveMap:
     async def leave_memory(self) -> None:
         """Watchers keep the newest state; the next call loads the map again."""
         loaded, self.loaded = self.loaded, False
-        if loaded and self.host.worker and self.host.worker.alive:
+        if loaded:
+            await self.release(sessions.drop, self.row.id)
+
+    async def release(self, drop: Callable[[int], None], key: int) -> None:
+        """Have the worker let go of something. One that is dead has done so."""
+        if self.host.worker and self.host.worker.alive:
             with suppress(WorkerDied):
-                await self.host.worker.call(sessions.drop, self.row.id)
+                await self.host.worker.call(drop, key)
 
     def close(self) -> None:
         self.closed = True

@@ -23,6 +23,7 @@ from graphslam_services.server.gate import Gate
 from graphslam_services.server.ingest import Ingest
 from graphslam_services.server.jobs import Jobs
 from graphslam_services.server.landmarks import Landmarks
+from graphslam_services.server.localization import Localization
 from graphslam_services.server.network import Network
 from graphslam_services.server.tokens import Tokens
 from graphslam_services.store.database import lock_folder
@@ -69,6 +70,7 @@ async def run(
                 Ingest(backend),
                 Estimates(backend),
                 Landmarks(backend),
+                Localization(backend),
                 jobs,
             ),
             gate.handlers(mirror, reflection.aio.ReflectionServicer(names)),

@@ -26,6 +26,7 @@ class _Head:
     revision: int
     factor_count: int
     byte_count: int
+    frozen: bool
     robots: dict[str, tuple[int, float]]
     """Each one's last sequence number and latest stamp."""
 
@@ -100,6 +101,7 @@ class Editor(Reader):
                 text = f"batch {sequence} is stored with other content; {cure}"
                 raise Refusal("ALREADY_EXISTS", "CHANGED_REPEAT", text)
         else:
+            self._require_thawed(row)
             self._limits.check("map_bytes", head.byte_count + len(message))
             self._enrol(row, head, {robot, *batch.other_robots}.difference(head.robots))
             late, latest = _late_stamps(batch, latest)
@@ -115,11 +117,16 @@ class Editor(Reader):
         return self.decide(row, Change(trust=change))
 
     def configure(self, row: MapRow, settings: Settings) -> MapRow:
-        merged = Settings.FromString(self.find(row.name, row.id).settings)
+        head, stored = self._head(row), self.find(row.name, row.id)
+        merged = Settings.FromString(stored.settings)
         merged.MergeFrom(settings)
+        if head.frozen and merged == Settings.FromString(stored.settings):
+            return stored
+        head.frozen &= merged.frozen
         self.decide(row, Change(settings=settings))
         query = "UPDATE maps SET settings = ? WHERE id = ?"
         self.execute(query, (merged.SerializeToString(), row.id))
+        head.frozen = merged.frozen
         return self.find(row.name)
 
     def save(self, target: MapRow, checkpoint: Checkpoint) -> None:
@@ -133,10 +140,20 @@ class Editor(Reader):
 
     def decide(self, row: MapRow, change: Change) -> int:
         """Log what is no batch, and return the new revision."""
+        self._require_thawed(row)
         head, message = self._head(row), change.SerializeToString()
         self._limits.check("map_bytes", head.byte_count + len(message))
         self._log(row, message, 0, 0, None, None, None, None)
         return head.revision
+
+    def _require_thawed(self, row: MapRow) -> None:
+        if self._head(row).frozen:
+            name = row.name.removeprefix("maps/")
+            message = (
+                f"{row.name} is frozen, and takes no change; localise in it, or thaw it with "
+                f"`graphslam freeze --thaw --map {name}`"
+            )
+            raise Refusal("FAILED_PRECONDITION", "MAP_FROZEN", message)
 
     def _head(self, row: MapRow) -> _Head:
         if row.id not in self._heads:
@@ -147,7 +164,8 @@ class Editor(Reader):
             robots = {name: (last, stamp) for name, last, stamp in self.execute(query, (row.id,))}
             if len(self._heads) >= CACHED_HEADS:
                 self.forget()
-            self._heads[row.id] = _Head(row.revision, row.factor_count, row.byte_count, robots)
+            counts = row.revision, row.factor_count, row.byte_count
+            self._heads[row.id] = _Head(*counts, Settings.FromString(row.settings).frozen, robots)
         return self._heads[row.id]
 
     def _enrol(self, row: MapRow, head: _Head, newcomers: set[str]) -> None:

@@ -20,6 +20,7 @@ from graphslam.result import Result
 from graphslam.v1.batch_pb2 import Change
 from graphslam.v1.estimate_pb2 import Correction, MapUpdate
 from graphslam.v1.grid_pb2 import DrawGridRequest
+from graphslam.v1.localization_pb2 import LocalizeRequest
 from graphslam.v1.maps_pb2 import (
     GetJointCovarianceRequest,
     JointCovariance,
@@ -29,6 +30,7 @@ from graphslam.v1.maps_pb2 import (
 from graphslam.wire.estimates import to_estimate
 from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.store.reader import MapRow, Reader
+from graphslam_services.workers import localizers
 from graphslam_services.workers.grids import Grids
 from graphslam_services.workers.snapshots import Snapshots
 
@@ -79,6 +81,7 @@ class Session:
     def __init__(self, folder: Path, row: MapRow) -> None:
         self.lock = threading.Lock()
         self._folder, self._row, self._grids = folder, row, Grids()
+        self._frozen: localizers.FrozenMap | None = None
         self._reset()
 
     def catch_up(self) -> None:
@@ -163,6 +166,18 @@ class Session:
         result = self._engine.reported()
         with self._unlocked():
             return show(result)
+
+    def localize(self, stream: int, request: LocalizeRequest) -> Correction:
+        """Take a stream's next request, which must repeat the stream's name and setup."""
+        if not self._decoder.settings.frozen:
+            raise localizers.not_frozen(self._row.name)
+        if self._frozen is None or self._frozen.revision != self._revision:
+            revision = self._revision
+            self.settle()
+            self._frozen = localizers.FrozenMap(self._engine.result().graph.copy(), revision)
+        frozen = self._frozen
+        with self._unlocked():
+            return localizers.answer(frozen, stream, request)
 
     def correspondence(self, request: TestCorrespondenceRequest) -> bytes:
         from graphslam_services.workers import edits

@@ -1,5 +1,6 @@
 """Long tasks: solve a map from scratch, write it to a file, or check a file for import."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,6 +12,7 @@ from graphslam.formats import slam
 from graphslam.renaming import ids_from_indices, renamed
 from graphslam.result import Result, Termination
 from graphslam.v1.batch_pb2 import Change
+from graphslam.v1.estimate_pb2 import Certificate, Estimate
 from graphslam.v1.maps_pb2 import ListChangesResponse
 from graphslam.wire import DEFAULT_ROBOT
 from graphslam.wire.encoding import MOST_BYTES
@@ -43,6 +45,14 @@ def solve_log(dimension: int, log: list[bytes], engine: str) -> Checkpoint:
     follower = _follower(dimension, engine)
     follower.advance(map(Change.FromString, log))
     return Checkpoint.of(follower.engine.reported(), len(log), follower.decoder.sequences)
+
+
+def certify(checkpoint: Checkpoint) -> bytes:
+    """Return an Estimate that has only its certificate. Joined messages parse as one."""
+    from graphslam.certificate import verdict
+
+    certificate = Certificate(**asdict(verdict.certify(checkpoint.restore())))
+    return Estimate(certificate=certificate).SerializeToString()
 
 
 def export(folder: Path, row: MapRow, checkpoint: Checkpoint, path: Path) -> None:
