@@ -4,9 +4,7 @@ PROTOC = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Ipro
 	--python_out=$(1) --mypy_out=quiet:$(1) proto/graphslam/v1/*.proto && \
 	$(BIN)/python -m grpc_tools.protoc -Iproto --grpc_python_out=$(1) proto/graphslam/v1/maps.proto
 # Kernels inline these files, and numba's cache does not notice when they change.
-INLINED := graphslam/compiled.py graphslam/factors/algebra.py graphslam/sparse/blocks.py \
-	graphslam/sparse/cholesky.py frontends/graphslam_frontends/filters/base.py \
-	graphslam/matching/surfaces.py
+INLINED := graphslam/compiled.py $(shell grep -rl --include='*.py' '^@helper' graphslam frontends)
 
 .PHONY: demo test lint stubs freeze dist check-install
 
