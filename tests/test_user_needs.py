@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import graphslam
 from graphslam import Graph, Kind, geometry
+from graphslam_frontends.simulation import Scenario, simulate, write_log
 from tests.commands import run
 from tests.worlds import chain, random_poses, world
 
@@ -169,6 +170,23 @@ def test_maps_without_overlap_are_joined_only_by_a_given_transform(rng, tmp_path
         poses = graphslam.read(tmp_path / "site.slam").poses.values
         assert_allclose(poses[60:], graphslam.optimize(maps[2]).poses.values, atol=1e-4)
     assert_allclose(poses[30], [5, 6, 1], atol=1e-6)
+
+
+def test_merged_maps_are_saved_extended_and_localised_in(tmp_path):
+    points, drives = simulate(Scenario(robots=2, laps=1, landmarks=30))
+    for name, drive in zip("ab", drives, strict=True):
+        (tmp_path / name).mkdir()
+        write_log(drive, points, tmp_path / name, labelled=True)
+    site, path = tmp_path / "site.slam", tmp_path / "b.tum"
+    run("merge", tmp_path / "a", tmp_path / "b", "--shared-landmarks", "-o", site)
+    graph = graphslam.read(site)
+    last = int(graph.poses.ids[-1])
+    graph.add_odometry(last, last + 1, [1, 0, 0], sigmas=0.1)
+    graphslam.write(extended := graphslam.optimize(graph), site)
+    assert (extended.warnings, len(extended.landmarks)) == ([], 30)
+    run("localize", tmp_path / "b", "--map", site, "--method", "ekf", "-o", path)
+    expected = geometry.between(drives[0].truth[0], drives[1].truth[-1])
+    assert_allclose(np.loadtxt(path)[-1, 1:3], expected[:2], atol=0.5)
 
 
 def test_an_evaluation_says_how_many_rows_match_and_when_none_do(tmp_path):
