@@ -7,6 +7,7 @@ import numpy as np
 import graphslam
 from graphslam import Graph, Kind
 from tests import rooms
+from tests.laser.bags import BagWriter
 from tests.worlds import chain, world
 
 
@@ -26,8 +27,14 @@ def straight(path, start):
 
 def laser_log(path, corners):
     rng, poses = np.random.default_rng(0), rooms.drive(corners)
-    odometry = rooms.odometry_of(poses, rng)
-    rooms.write_carmen(path, rooms.scans_of(rooms.L_ROOM, poses, rng, odometry=odometry))
+    scans = rooms.scans_of(rooms.L_ROOM, poses, rng, odometry=rooms.odometry_of(poses, rng))
+    if path.suffix == ".clf":
+        rooms.write_carmen(path, scans)
+        return
+    with BagWriter(path) as bag:
+        for scan in scans:
+            bag.odometry(scan.stamp_s, scan.odometry)
+            bag.scan(scan.stamp_s, scan.ranges, scan.angles, frame="base_link")
 
 
 SAMPLES = {
@@ -39,4 +46,6 @@ SAMPLES = {
     "candidates.g2o": links,
     "run.clf": partial(laser_log, corners=rooms.L_TOUR),
     "later.clf": partial(laser_log, corners=rooms.L_TOUR[::-1]),
+    "monday.bag": partial(laser_log, corners=rooms.L_TOUR),
+    "tuesday.bag": partial(laser_log, corners=rooms.L_TOUR[:2]),
 }
