@@ -14,6 +14,8 @@ from graphslam.errors import FormatError
 from graphslam.formats.text import read_text, replacing, write_lines
 from graphslam.occupancy.grid import FREE, MOST_CELLS, OCCUPIED, UNKNOWN, OccupancyGrid
 
+__all__ = ["read_grid", "write_grid"]
+
 OCCUPIED_ABOVE, FREE_BELOW = 0.65, 0.196
 UNKNOWN_GREY = 205
 

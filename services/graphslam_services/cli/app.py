@@ -3,11 +3,12 @@
 Subcommand modules import anything heavy inside their functions, so that `--help` is instant.
 """
 
+import atexit
+import gc
 import json
 import logging
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from keyword import iskeyword
 from typing import Annotated, NoReturn
 
@@ -72,10 +73,9 @@ def main() -> None:
     # One command's start-up does not pay for the others.
     for name in sys.argv[1:2] if sys.argv[1:2] and sys.argv[1] in COMMANDS else COMMANDS:
         module = name + "_" * iskeyword(name)
-        if find_spec(f"{__package__}.{module}") is None:
-            continue
         app.command(name)(getattr(import_module(f"{__package__}.{module}"), module))
     logging.basicConfig(format="%(message)s")
+    atexit.register(gc.freeze)  # spares the exit a pass over all of numba's objects
     try:
         app(prog_name="graphslam")
     except InputError as error:
