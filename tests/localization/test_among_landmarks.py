@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -110,6 +112,16 @@ def test_a_start_is_no_fix_until_it_is_borne_out_and_a_fix_ends_with_blind_drivi
     assert (states[0], states[-1]) == (State.TRACKING, State.LOST)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_an_odometer_that_leaps_a_long_way_ends_the_fix_and_no_more(rng, method):
+    localizer, pose = create_localizer(WORLD, method), circle(1)[0]
+    localizer.start_at(pose)
+    assert localizer.update(sighted(pose, rng)).state is State.TRACKING
+    assert localizer.predict([1e5, 0, 0], 1e3 * np.eye(3)).state is State.LOST
+    estimate = localizer.update(sighted(pose, rng, labelled=True))
+    assert_allclose(estimate.map_T_robot, pose, atol=0.3)
+
+
 def test_ids_keep_all_their_bits(rng):
     world, seen = LandmarkMap([2**64 - 1, 2**64 - 2], [[5, 0], [0, 5]]), [[5, 0], [5, np.pi / 2]]
     localizer = create_localizer(world, "ekf")
@@ -145,3 +157,9 @@ def test_mrclams_hardest_robot(data):
     true = np.column_stack([np.interp(trail.stamps, truth[:, 0], truth[:, k]) for k in (1, 2)])
     assert trail.tracking.mean() > 0.9
     assert np.sqrt(np.mean(misses(trail, true)[trail.tracking] ** 2)) < 0.25
+
+
+def test_the_manuals_example(capsys):
+    manual = (Path(__file__).parents[2] / "docs" / "localization.md").read_text()
+    exec(manual.split("```python")[1].split("```")[0])
+    assert float(capsys.readouterr().out.strip("[ ").split()[0]) == pytest.approx(1, abs=0.05)

@@ -9,6 +9,7 @@ from graphslam import InputError
 from graphslam.formats.map_server import write_grid
 from graphslam.occupancy import draw_grid
 from graphslam_frontends.localization import read_map
+from graphslam_services.cli.localize import Method, localize
 from tests import rooms
 from tests.localization.worlds import surveyed
 from tests.worlds import chain, simulated
@@ -52,19 +53,27 @@ def test_a_landmark_log_with_a_start(cli, files, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("log", "world", "options", "message"),
+    ("log", "world", "start", "message"),
     [
-        ("log", "map.yaml", [], "is an occupancy grid, but"),
-        ("drive.clf", "posts.g2o", [], "is a map of landmarks"),
-        ("drive.clf", "map.yaml", ["--start", "-40,0,0"], "outside what is mapped"),
-        ("drive.clf", "map.yaml", ["--start", "1,2"], "write x,y,theta"),
+        ("log", "map.yaml", None, "is an occupancy grid, but"),
+        ("drive.clf", "posts.g2o", None, "is a map of landmarks"),
+        ("drive.clf", "map.yaml", "-40,0,0", "outside what is mapped"),
+        ("drive.clf", "map.yaml", "1,2", "write x,y,theta"),
+        ("drive.clf", "map.yaml", "1,2,90", "in radians"),
     ],
 )
-def test_mistakes_end_with_a_message(cli, files, tmp_path, log, world, options, message):
-    output = tmp_path / "a.tum"
-    done = cli("localize", files / log, "--map", files / world, *options, "-o", output, status=2)
-    assert message in done.stderr
-    assert not output.exists()
+def test_mistakes_end_with_a_message(files, tmp_path, log, world, start, message):
+    with pytest.raises(InputError, match=message):
+        localize([files / log], str(files / world), [tmp_path / "a.tum"], start=start)
+    assert not (tmp_path / "a.tum").exists()
+
+
+def test_a_log_with_no_fix_gives_no_rows_and_a_warning(files, tmp_path, capsys):
+    (tmp_path / "m.csv").write_text("landmark,x_m,y_m\n900,0,0\n")
+    outputs = [tmp_path / "a.tum", tmp_path / "a.png"]
+    localize([files / "log"], str(tmp_path / "m.csv"), outputs, Method.EKF)
+    assert not outputs[0].read_text().strip()
+    assert "never had a fix" in capsys.readouterr().err
 
 
 def test_each_form_of_a_map_reads_alike(files):

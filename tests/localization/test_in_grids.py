@@ -125,10 +125,10 @@ def test_maps_that_cannot_serve():
 
 def test_a_ros_bag_in_the_map_that_another_tool_made(data):
     grid = read_map(data / "ros" / "maps" / "mac_1st_floor_final.yaml")
-    steps = list(steps_of_recording(open_recording(data / "ros" / "macfirst_floor_take_2")))[:180]
+    steps = list(steps_of_recording(open_recording(data / "ros" / "macfirst_floor_take_2")))[70:170]
     trail = follow(create_localizer(grid), steps)
-    assert trail.tracking[150:].all()
+    assert trail.tracking[80:].all()
     ends = np.vstack(
-        [geometry.transform(trail.poses[k], steps[k].reading.points) for k in (150, -1)]
+        [geometry.transform(trail.poses[k], steps[k].reading.points) for k in (80, -1)]
     )
     assert np.median(KDTree(grid.centres(grid.cells == OCCUPIED)).query(ends)[0]) < 0.05

@@ -63,7 +63,7 @@ class Histogram(Localizer):
     def _admit(self, places: Mixture, share: float) -> None:
         if share > NEGLIGIBLE:
             self._most = SEARCH_CELLS
-            if share > 0.5:
+            if share > 0.5:  # the old cells' size has no claim on the new belief
                 self._level, self._unspread = 0, np.zeros((3, 3))
             self._mix(*places.sample(3 * SEARCH_CELLS, np.random.default_rng(0)), share)
             self._gather()

@@ -21,6 +21,7 @@ from graphslam_frontends.localization.sensor import Sensor, Verdict, View
 
 MISREAD, UNMAPPED = 0.01, 0.2  # the shares of stray sightings, with an identity and without
 STRAY_DENSITY = 1 / (math.tau * 10)  # of a misreading, over range and bearing
+FINEST = np.diag([1e-3, 1e-4]) ** 2  # added to each sighting's covariance: no map is exact
 GATE = 40.0  # chi2 beyond which a landmark adds nothing
 FITS = 14.0  # chi2 within which a sighting speaks for a pose
 HEADINGS = 64  # Gaussians on the ring of poses from which one sighting could be made
@@ -58,7 +59,7 @@ class LandmarkSensor(Sensor):
         order = order[:MOST_SIGHTINGS]
         if not len(order):
             return None
-        noises = np.linalg.inv(reading.information[order])
+        noises = np.linalg.inv(reading.information[order]) + FINEST
         # From one spot a range errs alike each time, so repeats do not average out.
         noises[:, 0, 0] /= novelty
         return LandmarkView(self, reading.measurements[order], noises, rows[order], novelty, placed)

@@ -29,6 +29,7 @@ INDEPENDENT_BEAMS = 12  # what a scan is worth: its beams share the map's errors
 HIT_SIGMA_M = 0.06
 # Likelihoods beside a hit's 1: of an end in free or unknown space, and of a short or long beam.
 STRAY, UNCHARTED, SHORT, LONG = 0.05, 0.2, 0.1, 0.02
+SHARED_M, SHARED_HEADINGS = 0.06, 240
 TRIED, REFINED = 6000, 600  # poses in a search
 NEAR_M, NEAR_RAD = 0.15, 0.015  # within which a beam's end is on a wall
 THROUGH_M = 0.4  # beyond a wall, from which on a beam has gone through it
@@ -105,9 +106,12 @@ class BeamSensor(LaserSensor):
     def scores(self, lasers: Floats, points: Floats, sigma_m: float) -> Floats:
         sigma, misses = 1.5 * sigma_m / self.field.resolution_m, np.linspace(-4, 4, 65)
         table = np.log(_bell(misses, 1.0) + np.where(misses < 0, SHORT, LONG))
-        out = np.empty(len(lasers))
-        _score_ranges(*self.expected(lasers, points, 4 * sigma), 8 / sigma, table, out)
-        return out
+        # Casting is dear, so poses that differ by far less than the noise share one set of rays.
+        labels, count = cells_of(lasers, SHARED_M / self.field.resolution_m, SHARED_HEADINGS)
+        casting, out = np.empty((count, 3)), np.empty(count)
+        casting[labels] = lasers
+        _score_ranges(*self.expected(casting, points, 4 * sigma), 8 / sigma, table, out)
+        return out[labels]
 
 
 class LaserView(View):

@@ -90,13 +90,17 @@ class Localizer(ABC):
             noise[0, 0] / NEW_VIEW_SIGMA_M**2,
         )
         if len(self._poses):
-            self._move(step, noise)
             self._mean, by_pose, by_noise = motion_slopes(self._mean, step)
             added = by_noise @ noise @ by_noise.T
             self._lead_spread = by_pose @ self._lead_spread @ by_pose.T + added
             self._spread = by_pose @ self._spread @ by_pose.T + added
             if self._state is State.TRACKING and not self._is_sharp(*TO_KEEP):
                 self._state = State.LOST
+            x, y, heading = self._lead_spread.diagonal()
+            if x + y > 100 * self._sensor.variance_m2 or heading > math.tau**2:
+                self._give_up()
+            else:
+                self._move(step, noise)
         return self.estimate
 
     def update(self, reading: Reading) -> Estimate:
@@ -118,6 +122,11 @@ class Localizer(ABC):
             self._judge(view, before)
             self._tidy(self._weigh_rivals(modes, novelty))
         return self.estimate
+
+    def _give_up(self) -> None:
+        """Drop a belief that has become too vague to say anything."""
+        self._keep(np.zeros(len(self._poses), bool))
+        self._mean, self._trusted, self._evidence = np.full(3, np.nan), False, 0.0
 
     def _summarize(self) -> Ints:
         """Find the leading place, and return the place of each pose."""
