@@ -94,7 +94,10 @@ def main(name="intel", folder=None):
         grid, steps, truth = prepare(name, Path(folder or scratch))
     mapped = covered(grid, steps, truth)
     print(f"{name}: {len(steps):,} scans, of which the map covers {mapped.mean():.0%}\n")
-    print("| Filter | First fix, s | Fixes where covered | Median, m | Worst, m | CPU, s |")
+    print(
+        "| Filter | First fix, s | Fixes where covered | Median there, m | Worst of any fix, m "
+        "| CPU, s |"
+    )
     print("|---|--:|--:|--:|--:|--:|")
     for method, model in FILTERS:
         began = time.process_time()
