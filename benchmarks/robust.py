@@ -24,7 +24,7 @@ from graphslam.eif.problem import Problem
 from graphslam.eif.reckoning import complete
 from graphslam.engines import gtsam_model
 from graphslam.engines.gtsam_batch import anchored_factors
-from graphslam.graph import rejected_ids
+from graphslam.marks import rejected_ids
 from graphslam.robust.case import Case
 from tests.spoiling import PATTERNS, spoiled
 

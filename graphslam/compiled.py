@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_QUICK_CACHE_FITS = 0, 68  # the version of numba that it is tested with
 _LONGEST_WAIT_S = 60  # for another process's compiling, as that process may have been suspended
 
 # Fused multiply-adds are allowed; anything that would hide a NaN or reorder a sum is not.
@@ -35,10 +36,10 @@ def kernel(function: F) -> F:
     """
     compiled = numba.njit(nogil=True, _nrt=False, **_OPTIONS)(function)
     try:
-        compiled._cache = _QuickCache(function)
+        _keep_on_disk(compiled)
     except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
         numba.config.CACHE_DIR = _scratch_folder().name
-        compiled._cache = _QuickCache(function)
+        _keep_on_disk(compiled)
     return cast(F, compiled)
 
 
@@ -93,6 +94,14 @@ class _QuickCache(caching.FunctionCache):
                     fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                     return
                 time.sleep(0.05)
+
+
+def _keep_on_disk(compiled: Any) -> None:
+    """The quick cache leans on numba's internals. Where those differ, its own cache serves."""
+    if numba.version_info.short == _QUICK_CACHE_FITS:
+        compiled._cache = _QuickCache(compiled.py_func)
+    else:
+        compiled.enable_caching()
 
 
 @cache

@@ -18,7 +18,6 @@ from graphslam.factors.checks import checked
 from graphslam.factors.kinds import Kind
 from graphslam.tables import (
     Factors,
-    Identity,
     Joint,
     Landmarks,
     Poses,
@@ -311,47 +310,6 @@ def with_tables(graph: Graph, *tables: Table) -> Graph:
             setattr(twin, f"_{type(table).__name__.lower()}", table)
     twin._factors = {kind: factors[kind] for kind in Kind if len(factors.get(kind, ()))}
     return twin
-
-
-def needs_association(graph: Graph) -> bool:
-    """Whether any sighting came without its landmark, even if it has been matched since."""
-    return any(table.identities.any() for table in graph.factors.values())
-
-
-def without_identities(graph: Graph, factor_ids: Ids) -> Graph:
-    """Return a copy in which these sightings have no landmark. Those that only they saw go."""
-    tables, lost, seen = [], [_NO_IDS], [_NO_IDS]
-    for table in graph.factors.values():
-        if table.kind.is_sighting:
-            chosen, landmarks = np.isin(table.ids, factor_ids), table.variables[:, 1]
-            lost.append(landmarks[chosen & table.has_variables])
-            seen.append(landmarks[~chosen & table.has_variables])
-            identities = np.where(chosen, np.uint8(Identity.UNKNOWN), table.identities)
-            variables = np.column_stack([table.variables[:, 0], landmarks * ~chosen])
-            tables.append(replace(table, identities=identities, variables=variables))
-    known = graph.landmarks
-    unseen = np.isin(known.ids, np.setdiff1d(np.concatenate(lost), np.concatenate(seen)))
-    return with_tables(graph, known.take(~unseen | known.fixed), *tables)
-
-
-def rejected_ids(graph: Graph) -> Ids:
-    marked = (table.ids[table.trust == Trust.REJECTED] for table in graph.factors.values())
-    return np.sort(np.concatenate([_NO_IDS, *marked]))
-
-
-def with_rejected(graph: Graph, ids: ArrayLike) -> Graph:
-    """Return a copy in which these factors, and no others, are marked as rejected."""
-    twin = graph.copy()
-    for factors, trust in (rejected_ids(graph), Trust.DEFAULT), (ids, Trust.REJECTED):
-        if np.size(factors):
-            twin.set_trust(factors, trust)
-    return twin
-
-
-def apply_trust(graph: Graph, words: Mapping[int, Trust]) -> None:
-    """Give each of some factors a trust of its own."""
-    for trust in set(words.values()):
-        graph.set_trust([factor for factor, word in words.items() if word is trust], trust)
 
 
 def _as_fixed(fixed: ArrayLike, variables: Variables) -> Mask:

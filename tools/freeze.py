@@ -1,4 +1,4 @@
-"""Write this version's stored formats to tests/releases/VERSION, for later versions to open.
+"""Write this version's stored formats and interface to tests/releases/VERSION, to be kept.
 
 Usage: python -m tools.freeze
 """
@@ -21,6 +21,7 @@ from graphslam.wire.timeline import Timeline
 from graphslam_services.server.child import child_server
 from graphslam_services.store.database import FILE_NAME, back_up
 from tests.releases.contents import SPOOL_OWNER, of_file, of_service
+from tests.releases.interface import offered
 from tests.worlds import chain, world
 
 ROOT = Path(__file__).parents[1]
@@ -68,6 +69,7 @@ def main() -> None:
             spool.append([line.batch(*cut).SerializeToString() for cut in line.cuts(0, 2)])
         lines = (f" {json.dumps(name)}: {json.dumps(held)}" for name, held in contents.items())
         (made / "contents.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        (made / "interface.txt").write_text("\n".join(sorted(offered())) + "\n")
         shutil.rmtree(folder := ROOT / "tests" / "releases" / version, ignore_errors=True)
         shutil.copytree(made, folder, copy_function=shutil.copyfile)
     print(f"Wrote {folder}")

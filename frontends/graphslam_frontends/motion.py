@@ -10,6 +10,8 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats
 
+__all__ = ["OdometryModel", "VelocityModel"]
+
 LEAST_SIGMA = 1e-6
 ON_THE_SPOT_M = 0.01  # a shorter move has no direction to speak of
 

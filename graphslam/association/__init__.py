@@ -7,7 +7,7 @@ from graphslam.association.editing import merge, split, undo
 from graphslam.decisions import Correspondence, Decision
 
 if TYPE_CHECKING:
-    from graphslam.association.pair_test import correspondence
+    from graphslam.association.sameness import correspondence
 
 __all__ = ["Correspondence", "Decision", "correspondence", "merge", "split", "undo"]
 
@@ -15,5 +15,5 @@ __all__ = ["Correspondence", "Decision", "correspondence", "merge", "split", "un
 def __getattr__(name: str) -> Any:
     """The test needs scipy, which the rest does not."""
     if name == "correspondence":
-        return import_module("graphslam.association.pair_test").correspondence
+        return import_module("graphslam.association.sameness").correspondence
     raise AttributeError(f"module 'graphslam.association' has no attribute {name!r}")

@@ -7,8 +7,8 @@ import numpy as np
 from graphslam.arrays import Ids, Ints
 from graphslam.association.hindsight import existing, least_count, reassigned
 from graphslam.association.merging import Merge, Search
-from graphslam.association.pair_test import p_value
 from graphslam.association.parts import Mapper, overlaps, spread_out
+from graphslam.association.sameness import p_value
 from graphslam.association.scene import NONE, Scene, Sightings
 from graphslam.association.tracks import follow
 from graphslam.decisions import FIRST_SEARCH_ID, Correspondence, Decision
@@ -16,7 +16,8 @@ from graphslam.eif.gauge import Gauge
 from graphslam.eif.initialization import first_estimate
 from graphslam.eif.problem import Problem
 from graphslam.eif.reckoning import complete
-from graphslam.graph import Graph, with_tables, without_identities
+from graphslam.graph import Graph, with_tables
+from graphslam.marks import without_identities
 from graphslam.options import Options
 from graphslam.robust.court import frames_of
 from graphslam.tables import Identity, Landmarks

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from graphslam.client.answers import Correction, to_correction
 from graphslam.client.connection import Cancellation, Connection, Retries, ServiceError
-from graphslam.tracking import Reading, State
+from graphslam.sensing import Reading, State
 from graphslam.v1.localization_pb2 import LocalizationSetup, LocalizeRequest
 from graphslam.v1.maps_pb2 import GetMapRequest
 from graphslam.validation import as_numbers

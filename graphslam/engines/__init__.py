@@ -6,7 +6,8 @@ from importlib import import_module
 
 from graphslam.errors import GraphError, InputError
 from graphslam.factors.kinds import Kind
-from graphslam.graph import Graph, needs_association
+from graphslam.graph import Graph
+from graphslam.marks import needs_association
 from graphslam.options import Options
 from graphslam.result import Result, after_phases
 from graphslam.stopwatch import Stopwatch

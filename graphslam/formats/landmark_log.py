@@ -11,7 +11,8 @@ from graphslam.factors.losses import Cauchy
 from graphslam.formats.csv_table import CsvTable
 from graphslam.formats.robot_settings import RobotSettings, read_settings
 from graphslam.formats.text import blaming, parse_ids, parse_numbers
-from graphslam.graph import Graph, without_identities
+from graphslam.graph import Graph
+from graphslam.marks import without_identities
 from graphslam.validation import as_numbers, refuse
 
 KEY_FRAME_PERIOD_S = 0.5  # besides one at each sighting

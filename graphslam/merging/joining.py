@@ -14,7 +14,8 @@ from graphslam.eif import engine
 from graphslam.eif.problem import Problem
 from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
-from graphslam.graph import Graph, needs_association, with_tables
+from graphslam.graph import Graph, with_tables
+from graphslam.marks import needs_association
 from graphslam.merging.union import Union, own_poses, unite
 from graphslam.options import Options
 from graphslam.result import Result, after_phases

@@ -13,8 +13,8 @@ from graphslam.eif.problem import Problem
 from graphslam.eif.pruning import prune
 from graphslam.eif.reckoning import complete
 from graphslam.engines import optimize
-from graphslam.graph import (
-    Graph,
+from graphslam.graph import Graph
+from graphslam.marks import (
     apply_trust,
     needs_association,
     rejected_ids,

@@ -13,7 +13,8 @@ from graphslam.arrays import Floats, Ids, Mask
 from graphslam.association.hindsight import GATE_WIDENING, crowds, match
 from graphslam.association.scene import NONE, Sightings
 from graphslam.association.search import FIRST_LANDMARK_ID
-from graphslam.graph import Graph, needs_association, with_tables
+from graphslam.graph import Graph, with_tables
+from graphslam.marks import needs_association
 from graphslam.online.isam import Isam
 from graphslam.robust.case import Case, is_suspect
 from graphslam.robust.gates import QUANTILES

@@ -11,7 +11,8 @@ from graphslam.eif.initialization import first_estimate
 from graphslam.eif.landmarks import median_landmarks, place_landmarks
 from graphslam.eif.reckoning import complete
 from graphslam.factors.losses import Cauchy
-from graphslam.graph import Graph, with_rejected
+from graphslam.graph import Graph
+from graphslam.marks import with_rejected
 from graphslam.options import Options
 from graphslam.robust.admission import admit, appeal, with_each_landmark_seen
 from graphslam.robust.bridges import SUPPORT, bridge

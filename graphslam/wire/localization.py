@@ -3,7 +3,7 @@
 import numpy as np
 
 from graphslam.errors import GraphError
-from graphslam.tracking import Beams, Reading, Sightings, State
+from graphslam.sensing import Beams, Reading, Sightings, State
 from graphslam.v1 import localization_pb2 as pb
 from graphslam.v1.estimate_pb2 import TrackingState
 from graphslam.validation import symmetric, upper_triangles

@@ -9,6 +9,7 @@ import pytest
 from graphslam.client import Client
 from graphslam_services.server.child import child_server
 from tests.releases.contents import SPOOL_OWNER, of_file, of_service
+from tests.releases.interface import offered
 from tests.worlds import chain
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/contents.json"))
@@ -20,6 +21,10 @@ def check(found, release, name, tolerance):
     for key, value in json.loads((release / "contents.json").read_text())[name].items():
         close = pytest.approx(value, tolerance, tolerance) if isinstance(value, float) else value
         assert found[key] == close, key
+
+
+def test_all_that_was_offered_still_is(release):
+    assert not set((release / "interface.txt").read_text().splitlines()) - offered()
 
 
 @pytest.mark.parametrize("name", ["exported.slam", "solved.slam"])

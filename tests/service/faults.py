@@ -80,10 +80,15 @@ def replay_despite(fault, count, source, folder, rate, seed=0):
             stack.callback(process.kill)
             return process
 
+        def progress():
+            """A worker that is killed again before it recovers is restarted ever more slowly."""
+            info = client.get_map("m")
+            return info.estimate_revision if fault == "worker" else info.revision
+
         replay = start_replay()
         for _ in range(count):
-            before = client.get_map("m").revision
-            eventually(lambda: client.get_map("m").revision > before or replay.poll() is not None)  # noqa: B023
+            before = progress()
+            eventually(lambda: progress() > before or replay.poll() is not None)  # noqa: B023
             time.sleep(rng.uniform(0, 0.2))
             if replay.poll() is not None:
                 break

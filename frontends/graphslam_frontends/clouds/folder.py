@@ -33,7 +33,9 @@ class CloudFolder(Recording):
         kinds = Counter(file.suffix.lower() for file in files)
         suffix = kinds.most_common(1)[0][0]
         if len({file.stem for file in files}) < len(files):
-            self.warn(f"{path}: it has clouds in several formats; only the {suffix} files are used")
+            self._warn(
+                f"{path}: it has clouds in several formats; only the {suffix} files are used"
+            )
             files = [file for file in files if file.suffix.lower() == suffix]
         folder = files[0].parent.absolute()
         places = [folder, folder.parent] if folder.name in _KITTI_FOLDERS else [folder]
@@ -53,7 +55,7 @@ class CloudFolder(Recording):
             yield Cloud(stamp_s, points)
         if cut:
             more = f" and {len(cut) - _LISTED:,} more" if len(cut) > _LISTED else ""
-            self.warn(
+            self._warn(
                 f"{self.name}: cut off, and used up to the cut: {', '.join(cut[:_LISTED])}{more}"
             )
 

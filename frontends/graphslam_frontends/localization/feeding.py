@@ -11,7 +11,7 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.errors import InputError
 from graphslam.graph import Graph
-from graphslam.tracking import Beams, Reading, Sightings, State
+from graphslam.sensing import Beams, Reading, Sightings, State
 from graphslam_frontends.filters.base import UNKNOWN
 from graphslam_frontends.filters.feeding import stops_of
 from graphslam_frontends.localization.localizer import Estimate, Localizer

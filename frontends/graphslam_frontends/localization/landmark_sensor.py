@@ -13,7 +13,7 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import helper, kernel
 from graphslam.errors import InputError
-from graphslam.tracking import Reading, Sightings
+from graphslam.sensing import Reading, Sightings
 from graphslam_frontends.filters.base import UNKNOWN, innovation, narrow, pose_spread, weighed
 from graphslam_frontends.localization.maps import LandmarkMap
 from graphslam_frontends.localization.mixture import Mixture

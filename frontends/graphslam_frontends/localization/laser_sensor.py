@@ -10,7 +10,7 @@ from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
 from graphslam.errors import InputError
 from graphslam.occupancy import FREE, OccupancyGrid
-from graphslam.tracking import Beams, Reading
+from graphslam.sensing import Beams, Reading
 from graphslam_frontends.localization.bins import cells_of, is_near
 from graphslam_frontends.localization.field import (
     FAR,

@@ -10,7 +10,7 @@ from matplotlib.transforms import Affine2D
 from graphslam import geometry
 from graphslam.formats.picture import CLOSURE, LANDMARK, PATH, REJECTED, draw_ellipses, save
 from graphslam.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
-from graphslam.tracking import State
+from graphslam.sensing import State
 from graphslam_frontends.localization.feeding import Trail
 from graphslam_frontends.localization.maps import Map
 

@@ -43,13 +43,13 @@ class Bag(Recording):
                 with_odometry += scan.odometry is not None
                 yield scan
         for warning in self._files.warnings:
-            self.warn(warning)
+            self._warn(warning)
         if not count:
             raise FormatError(
                 f"{self.name}: no message of {self._topic} can be read; copy it again"
             )
         if self.dimension == 2 and len(self._odometry.rows) and with_odometry < count / 2:
-            self.warn(
+            self._warn(
                 f"{self.name}: odometry covers only {with_odometry:,} of {count:,} scans; "
                 "check that both are stamped by one clock"
             )
@@ -96,7 +96,7 @@ class Bag(Recording):
             routes = [self._frames.route(start, frame) for start in starts]
             route = next((route for route in routes if route is not None), None)
             if route is None and len(self._odometry.rows):
-                self.warn(
+                self._warn(
                     f"{self.name}: no transform leads from {starts[0]} to {frame}, so the laser is "
                     "taken to be at the robot's centre, facing forward; else pass --mounting"
                 )

@@ -54,13 +54,13 @@ class CarmenLog(Recording):
             except (ValueError, IndexError):
                 parser.damaged.append(f"{path}:{number}")
                 if last:
-                    self.warn(f"{parser.damaged.pop()}: the log is cut off; it is used up to here")
+                    self._warn(f"{parser.damaged.pop()}: the log is cut off; it is used up to here")
                 continue
             if scan:
                 count += 1
                 yield scan
         if parser.damaged:
-            self.warn(f"{parser.damaged[0]}: damaged; skipped {len(parser.damaged):,} such lines")
+            self._warn(f"{parser.damaged[0]}: damaged; skipped {len(parser.damaged):,} such lines")
         if not count:
             where = parser.damaged[0] if parser.damaged else self.name
             raise FormatError(f"{where}: the log has no whole {self._tag} line; pass a laser log")
@@ -77,7 +77,7 @@ class CarmenLog(Recording):
                         if fields := line.replace(",", ".").split():
                             yield path, number, fields, not line.endswith("\n")
                 except _CUT:
-                    self.warn(f"{path}:{number + 1}: the log is cut off; it is used up to here")
+                    self._warn(f"{path}:{number + 1}: the log is cut off; it is used up to here")
             done += size
 
 

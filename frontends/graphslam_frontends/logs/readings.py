@@ -61,6 +61,6 @@ class Recording(ABC):
     @abstractmethod
     def __iter__(self) -> Iterator[Scan | Cloud]: ...
 
-    def warn(self, warning: str) -> None:
+    def _warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)

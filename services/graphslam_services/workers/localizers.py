@@ -13,7 +13,7 @@ from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.errors import InputError
 from graphslam.graph import Graph
-from graphslam.tracking import State
+from graphslam.sensing import State
 from graphslam.v1.estimate_pb2 import Correction
 from graphslam.v1.localization_pb2 import LocalizationSetup, LocalizeRequest
 from graphslam.validation import as_numbers, refuse
