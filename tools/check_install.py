@@ -101,6 +101,7 @@ def run_examples(user: User) -> None:
         for name, page in pages.items()
     }
     with user.serving(examples["serve"] + " --listen 127.0.0.1:0") as service:
+        user.run(f"graphslam import office/map.slam --map office --server {service['address']}")
         for name, line in examples.items():
             calls = re.search(r"--server .*?\[default:\s+127", pages[name], re.S)
             if name == "jobs":
