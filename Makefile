@@ -6,7 +6,7 @@ PROTOC = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Ipro
 # Kernels inline these files, and numba's cache does not notice when they change.
 INLINED := graphslam/compiled.py $(shell grep -rl --include='*.py' '^@helper' graphslam frontends)
 
-.PHONY: demo test lint stubs freeze dist check-install
+.PHONY: demo test lint stubs baseline dist check-install
 
 demo: .venv/installed .venv/kernels
 	$(BIN)/graphslam demo
@@ -30,9 +30,9 @@ stubs: .venv/installed-dev
 	$(BIN)/python -m tools.rpc_reference
 
 # What later versions must stay compatible with: see docs/installing.md.
-freeze: .venv/installed-dev .venv/kernels
+baseline: .venv/installed-dev .venv/kernels
 	$(BIN)/buf build proto --exclude-source-info -o proto/released.binpb
-	$(BIN)/python -m tools.freeze
+	$(BIN)/python -m tools.baseline
 
 dist: .venv/installed-dev
 	$(BIN)/python -m build

@@ -46,5 +46,6 @@ def of_service(client):
         held = of_result(client.result(info.name, optimize=True))
         held = {key: value for key, value in held.items() if not key.startswith("joint")}
         held |= {"revision": info.revision, "sequences": str(sorted(info.sequences.items()))}
+        held["settings"] = f"{info.robust} {info.lifelong} {info.frozen}"
         contents |= {f"{info.name}: {key}": value for key, value in held.items()}
     return contents

@@ -1,4 +1,4 @@
-"""What each release wrote still opens. `make freeze` adds a version's folder."""
+"""What each release wrote still opens. `make baseline` adds a version's folder."""
 
 import json
 import shutil

@@ -1,6 +1,6 @@
 """Write this version's stored formats and interface to tests/releases/VERSION, to be kept.
 
-Usage: python -m tools.freeze
+Usage: python -m tools.baseline
 """
 
 import json
@@ -50,6 +50,8 @@ def fill(client: Client) -> None:
     client.marginalize("yard", poses=[("rover", 2)])
     client.wait_for_job(client.submit_optimize("yard").id)
     client.replay("tower", every_kind(3))
+    client.replay("hall", yard)
+    client.configure("hall", frozen=True)
 
 
 def main() -> None:
