@@ -1,6 +1,7 @@
 """Poses from relative poses alone, with no guess: rotations first, and then positions."""
 
 import math
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def chordal_poses(problem: Problem, roots: Mask, structure: Structure) -> Floats
     d, count, edges = problem.dimension, problem.pose_count, problem.pose_edges
     links = [term for term in problem.terms if term.kind.links_poses]
     factor, couplings = Cholesky(structure, d), np.empty((len(edges), d, d))
-    shares = couplings[: len(links[0])], couplings[len(links[0]) :]
+    shares = [couplings[first:end] for first, end in pairwise([0, *accumulate(map(len, links))])]
     poses, pins = np.zeros((count, geometry.POSE_SIZE[d])), np.flatnonzero(roots)
     samples = np.concatenate([term.information[:: 1 + len(term) // SAMPLES] for term in links])
     stiff = PINNING_PIVOT * np.eye(d)
@@ -37,7 +38,7 @@ def chordal_poses(problem: Problem, roots: Mask, structure: Structure) -> Floats
 
     # Rj = Ri·Z is linear in each row of R, once R is no longer required to be a rotation.
     diagonal, floor = np.zeros((count, d, d)), _floor(samples[:, d:, d:])
-    for term, share in zip(links, shares, strict=False):
+    for term, share in zip(links, shares, strict=True):
         _add_turns(term.nodes, term.measurements, term.information, floor, diagonal, share, size(d))
     factorize(diagonal)
     pulls = np.zeros((1 if d == 2 else 3, count, d))
@@ -50,7 +51,7 @@ def chordal_poses(problem: Problem, roots: Mask, structure: Structure) -> Floats
 
     # With the rotations known, tj − ti = Ri·t is linear too.
     diagonal[:], xi, floor = 0, np.zeros((count, d)), _floor(samples[:, :d, :d])
-    for term, share in zip(links, shares, strict=False):
+    for term, share in zip(links, shares, strict=True):
         edge = term.nodes, term.measurements, term.information
         _add_moves(*edge, poses, floor, diagonal, share, xi, size(d))
     factorize(diagonal)
