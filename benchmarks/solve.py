@@ -34,6 +34,7 @@ GRAPHS = [
 PEERS = ["GTSAM LM", "GTSAM chordal, GN", "g2o GN"]
 PHASES = ["prepare", "order", "initialize", "construct", "factorize", "solve"]
 RUNS = 5
+SHORT_S, SHORT_RUNS = 0.3, 21  # short runs scatter more, and cost little
 HOPELESS = 3  # a peer that is this many times slower than another is timed only once
 
 
@@ -54,14 +55,14 @@ def race(name: str, graph: graphslam.Graph) -> tuple[float, list[graphslam.Summa
     entrants[PEERS[2]] = g2o_peer(graph, result.chi2)
     times = {key: [peer.seconds] for key, peer in entrants.items() if peer.reaches_minimum}
     fastest = min(first for (first,) in times.values())
-    ours = []
-    for _ in range(RUNS):
+    ours, runs = [], SHORT_RUNS if fastest < SHORT_S else RUNS
+    for _ in range(runs):
         ours.append(timed(lambda: graphslam.optimize(graph)))
         for key, seconds in times.items():
             if seconds[0] < HOPELESS * fastest:
                 seconds.append(entrants[key].run())
     own = statistics.median(seconds for seconds, _ in ours)
-    medians = {key: statistics.median(seconds[-RUNS:]) for key, seconds in times.items()}
+    medians = {key: statistics.median(seconds[-runs:]) for key, seconds in times.items()}
     cells = dict.fromkeys(entrants, "misses") | {k: f"{1000 * s:,.0f}" for k, s in medians.items()}
     ratio = min(medians.values()) / own
     peers = (cells.get(key, "") for key in PEERS)

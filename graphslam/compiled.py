@@ -5,6 +5,7 @@ files call, delete the `*.nbi` files; `make test` does so by itself.
 """
 
 import logging
+import pickle
 import tempfile
 import time
 from collections.abc import Callable
@@ -76,6 +77,13 @@ class _QuickCache(caching.FunctionCache):
             if found := self._load_overload(signature, context):
                 self._turn.close()
             return found
+
+    def _load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super()._load_overload(signature, context)
+        except (ImportError, AttributeError, TypeError, EOFError, pickle.UnpicklingError):
+            self.flush()  # another version left it, or a power cut tore it
+            return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with self._turn:
