@@ -34,7 +34,7 @@ def test_the_ekf_ends_where_the_graph_does(tmp_path):
 
 def test_the_graphs_covariances_are_honest(tmp_path):
     values = []
-    for seed in range(100):
+    for seed in range(200):
         graph, _, drive = simulated(tmp_path, landmarks=20, laps=1, labelled=True, seed=seed)
         truth = Track(graph.poses.stamps, geometry.to_3d(drive.truth), True)
         values.append(nees(run_of(graphslam.optimize(graph)), truth.stamps, truth)[-1, 1])
