@@ -8,6 +8,7 @@ from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import helper, kernel
 from graphslam.sparse.blocks import SET, SUBTRACT, Pointer, Size, at, dot, load, product, size
 from graphslam.sparse.matrix import BlockMatrix
+from graphslam.sparse.sharing import Task, crown_of, run_shared
 from graphslam.sparse.structure import WIDEST_PANEL, Structure
 
 # A vanishing pivot is replaced by this one, which holds its coordinate at zero in every solve.
@@ -28,21 +29,22 @@ class Cholesky:
         self.block_size = size(block_size)
         self.blocks = np.empty((structure.block_count, block_size, block_size))
         self.pinned = np.zeros((len(structure.order), block_size), bool)
+        self._crown = crown_of(structure, block_size)
 
     def factorize(self, matrix: BlockMatrix, vanishing: float = 1e-15) -> "Cholesky":
         """A pivot vanishes if it is at most this share of the matrix's diagonal entry."""
-        _factorize(
-            self.structure,
-            matrix.diagonal,
-            matrix.edges,
-            matrix.couplings,
-            self.blocks,
-            self.pinned,
-            vanishing,
-            np.empty(len(self.pinned), np.int64),
-            np.zeros(STRIP * len(self.block_size) * (WIDEST_PANEL + 1)),
-            self.block_size,
-        )
+        structure, panel_count = self.structure, len(self.structure.row_starts) - 1
+        given = structure, matrix.diagonal, matrix.edges, matrix.couplings, vanishing
+
+        def run(task: Task) -> None:
+            work = np.empty(len(self.pinned), np.int64)
+            scratch = np.empty(STRIP * len(self.block_size) * (WIDEST_PANEL + 1))
+            _factorize(*given, task, self.blocks, self.pinned, work, scratch, self.block_size)
+
+        if self._crown is None:
+            run(Task(0, panel_count, 0, panel_count))
+        else:
+            run_shared(self._crown, panel_count, run)
         return self
 
     def solve(self, vector: Floats) -> Floats:
@@ -80,14 +82,12 @@ def _load(
     places: Pointer,
     block: Size,
 ) -> None:
-    """Copy the matrix into a panel. `places` gets the offset of each row of the panel."""
+    """Copy the matrix into a panel, each of whose rows has its offset in `places`."""
     diagonal, edges, couplings = matrix
     b, area = len(block), len(block) ** 2
     rows, height, width = panel_shape(structure, panel)
     for k in range(height * width * area):
         values[k] = 0.0
-    for i in range(height):
-        places[rows[i]] = (i * width - rows[0]) * area
     for j in range(width):
         source = at(diagonal, structure.order[rows[j]] * area)
         target = at(values, (j * width + j) * area)
@@ -194,23 +194,30 @@ def _factorize(
     diagonal: Floats,
     edges: Ints,
     couplings: Floats,
+    vanishing: float,
+    task: Task,
     blocks: Floats,
     pinned: Mask,
-    vanishing: float,
     work: Ints,
     scratch: Floats,
     block: Size,
 ) -> None:
     area, places = len(block) ** 2, at(work, 0)
-    for panel in range(len(structure.row_starts) - 1):
+    for panel in range(task.first, task.end):
+        rows, height, width = panel_shape(structure, panel)
         values = at(blocks, at(structure.block_starts, panel)[0] * area)
-        _load(structure, panel, (diagonal, edges, couplings), values, places, block)
+        for i in range(height):
+            places[rows[i]] = (i * width - rows[0]) * area
+        if task.loads:
+            _load(structure, panel, (diagonal, edges, couplings), values, places, block)
         updates = at(structure.update_starts, panel)
         for update in range(updates[0], updates[1]):
             entry = at(structure.updates, 3 * update)
-            _update(structure, entry, blocks, (values, places), scratch, block)
+            if task.since <= entry[0] < task.until:
+                _update(structure, entry, blocks, (values, places), scratch, block)
+        if task.until < task.end:
+            continue
 
-        rows, height, width = panel_shape(structure, panel)
         for i in range(height):
             left = at(values, i * width * area)
             for j in range(min(width, i + 1)):
