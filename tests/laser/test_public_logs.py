@@ -25,4 +25,5 @@ def test_db3_and_mcap_give_the_same_path(data):
 def test_a_bag_with_scans_alone_is_tracked(data):
     result = map_scans(open_recording(data / "ros/pcar_scan_only.bag"))
     assert not result.warnings
-    assert np.ptp(result.poses.values[:, :2], axis=0).max() > 3
+    # Hits on the car's own body would hold it still in the corridor, and leave it under 6 m.
+    assert 9 < np.ptp(result.graph.path()[2][:, 0]) < 9.6
