@@ -83,7 +83,7 @@ def replay_despite(fault, count, source, folder, rate, seed=0):
         def progress():
             """A worker that is killed again before it recovers is restarted ever more slowly."""
             info = client.get_map("m")
-            return info.estimate_revision if fault == "worker" else info.revision
+            return info.estimate_revision if fault == "worker" and struck else info.revision
 
         replay = start_replay()
         for _ in range(count):
