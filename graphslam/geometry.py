@@ -3,6 +3,8 @@
 A pose is the last axis of an array: (x, y, θ) or (x, y, z, qx, qy, qz, qw). Leading axes broadcast.
 """
 
+import math
+
 import numpy as np
 
 from graphslam.arrays import Floats
@@ -109,6 +111,12 @@ def rotation_matrix(pose: Floats) -> Floats:
         *(x * z - y * w, y * z + x * w, 1 - x * x - y * y),
     ]
     return np.stack(entries, axis=-1).reshape(*pose.shape[:-1], 3, 3)
+
+
+def planar_axes(pose: Floats) -> Floats:
+    """The matrix that takes a small (x, y, θ) from one planar pose's axes to its parent's."""
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    return np.array([[cos, -sin, 0.0], [sin, cos, 0.0], [0.0, 0.0, 1.0]])
 
 
 def from_matrix(rotation: Floats, origin: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """A key frame matched to an earlier visit of its place."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -114,9 +113,8 @@ def nearest_of_each_visit(distances_m: Floats, near: Mask, most: int) -> Ints:
 
 def in_own_frame(pose: Floats, covariance: Floats) -> Floats:
     """Turn a pose's covariance from its parent's axes to its own."""
-    cos, sin = math.cos(pose[2]), math.sin(pose[2])
-    turn = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
-    return turn @ covariance @ turn.T
+    turn = geometry.planar_axes(pose)
+    return turn.T @ covariance @ turn
 
 
 def _covariance(fit: Fit) -> Floats:

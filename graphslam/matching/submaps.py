@@ -58,13 +58,16 @@ class Submap:
         return Field([frame.fan for frame in self._frames], SEARCH_CELL_M)
 
     def contradicts(self, pose: Floats, points: Floats) -> bool:
-        """Whether too many of the points stand where its beams have passed."""
-        scores = self.field.scores(pose, points)
-        return bool((scores < 0).sum() > MOST_IN_THE_OPEN * np.count_nonzero(scores))
+        return too_many_in_the_open(self.field.scores(pose, points))
 
     def outline_from(self, local_T_robot: Floats) -> Floats:
         """Return all that it holds as one outline, in the frame of a pose."""
         return moved(geometry.inverse(local_T_robot), self.surface.elements[:, :5])
+
+
+def too_many_in_the_open(scores: Floats) -> bool:
+    """Whether too many of a field's scores are of points that stand where beams have passed."""
+    return bool((scores < 0).sum() > MOST_IN_THE_OPEN * np.count_nonzero(scores))
 
 
 def sample(outline: Floats) -> Floats:

@@ -22,7 +22,7 @@ from graphslam.matching.closures import (
     nearest_of_each_visit,
 )
 from graphslam.matching.search import Field, Window
-from graphslam.matching.submaps import MOST_IN_THE_OPEN, KeyFrame, sample
+from graphslam.matching.submaps import KeyFrame, sample, too_many_in_the_open
 from graphslam.options import Options
 from graphslam.robust.court import frames_of
 
@@ -160,7 +160,7 @@ def _overlap_agrees(a: _Part, b: _Part, seeds: list[Closure]) -> bool:
     scores = np.concatenate(
         [a.field.scores(t, frame.fan[1:]) for t, frame in zip(transforms, b.frames, strict=True)]
     )
-    return bool((scores < 0).sum() <= MOST_IN_THE_OPEN * np.count_nonzero(scores))
+    return not too_many_in_the_open(scores)
 
 
 def _links(a: _Part, b: _Part, a_poses: Floats, b_poses: Floats) -> list[Closure]:

@@ -88,8 +88,8 @@ def run_filter(method: Filter, graph: Graph) -> Run:
         poses.append(method.pose())
     seconds, (points, point_spreads) = time.perf_counter() - began, method.landmarks()
 
-    start, turn = dead_reckon(graph).poses.values[0], np.eye(3)
-    turn[:2, :2] = geometry.rotation_matrix(start)
+    start = dead_reckon(graph).poses.values[0]
+    turn = geometry.planar_axes(start)
     means, covariances = map(np.array, zip(*poses, strict=True))
     return Run(
         geometry.compose(start, means),

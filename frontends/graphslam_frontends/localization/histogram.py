@@ -79,8 +79,7 @@ class Histogram(Localizer):
 
     def _moments(self, chosen: Mask) -> tuple[Floats, Floats]:
         mean, scatter = super()._moments(chosen)
-        turn = np.eye(3)
-        turn[:2, :2] = geometry.rotation_matrix(mean)
+        turn = geometry.planar_axes(mean)
         return mean, scatter + np.diag(self._cell**2 / 12) + turn @ self._unspread @ turn.T
 
     def _scatter(self, offsets: Floats, shares: Floats) -> None:

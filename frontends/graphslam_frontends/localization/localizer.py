@@ -56,8 +56,7 @@ class Localizer(ABC):
     def estimate(self) -> Estimate:
         if not len(self._poses):
             return Estimate(self._state, self._mean.copy(), np.diag([math.inf] * 3))
-        turn = np.eye(3)
-        turn[:2, :2] = geometry.rotation_matrix(self._mean)
+        turn = geometry.planar_axes(self._mean)
         spread = self._lead_spread if self._state is State.TRACKING else self._spread
         if not self._trusted:
             anywhere = np.diag([*[self._sensor.variance_m2] * 2, math.pi**2 / 3])
@@ -71,8 +70,7 @@ class Localizer(ABC):
         if not (deviations > 0).all():
             raise InputError(f"sigmas are {deviations.tolist()}; they must be above 0")
         self._sensor.check_start(pose[0])
-        turn = np.eye(3)
-        turn[:2, :2] = geometry.rotation_matrix(pose[0])
+        turn = geometry.planar_axes(pose[0])
         self._admit(Mixture(pose, ((turn * deviations**2) @ turn.T)[None], np.zeros(1)), 1.0)
         self._state, self._trusted, self._evidence = State.SEARCHING, True, SURE - 0.25
         self._novelty = 1.0
