@@ -3,16 +3,17 @@ BIN := .venv/bin
 PROTOC = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
 	--python_out=$(1) --mypy_out=quiet:$(1) proto/graphslam/v1/*.proto && \
 	$(BIN)/python -m grpc_tools.protoc -Iproto --grpc_python_out=$(1) proto/graphslam/v1/maps.proto
-# Kernels inline these files, and numba's cache does not notice when they change.
-INLINED := graphslam/compiled.py $(shell grep -rl --include='*.py' '^@helper' graphslam frontends)
 
-.PHONY: demo test lint stubs baseline dist check-install
+.PHONY: demo test test-long lint stubs baseline dist check-install
 
-demo: .venv/installed .venv/kernels
+demo: .venv/installed
 	$(BIN)/graphslam demo
 
-test: .venv/installed-dev .venv/kernels .venv/node-example
-	$(BIN)/pytest -q -n 3 --dist worksteal
+test: .venv/installed-dev .venv/node-example
+	$(BIN)/pytest -q -n 3 --dist worksteal -m "not long"
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -30,7 +31,7 @@ stubs: .venv/installed-dev
 	$(BIN)/python -m tools.rpc_reference
 
 # What later versions must stay compatible with: see docs/installing.md.
-baseline: .venv/installed-dev .venv/kernels
+baseline: .venv/installed-dev
 	$(BIN)/buf build proto --exclude-source-info -o proto/released.binpb
 	$(BIN)/python -m tools.baseline
 
@@ -54,7 +55,3 @@ $(BIN)/python:
 # Without Node.js, the one test that needs it skips.
 .venv/node-example: examples/node/package.json | $(BIN)/python
 	if command -v npm >/dev/null; then cd examples/node && npm install --silent && touch ../../$@; fi
-
-.venv/kernels: $(INLINED) | $(BIN)/python
-	find graphslam frontends -name '*.nb[ic]' -delete
-	touch $@

@@ -12,7 +12,7 @@ import numpy as np
 
 import graphslam
 from benchmarks.robust import gnc_within
-from graphslam.marks import with_rejected
+from graphslam.model.marks import with_rejected
 
 PATIENCE_S = 150
 

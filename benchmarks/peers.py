@@ -14,9 +14,9 @@ import numpy as np
 
 import graphslam
 from graphslam.arrays import Floats
-from graphslam.eif.problem import Problem
-from graphslam.eif.reckoning import complete
 from graphslam.engines import gtsam_model
+from graphslam.initialize.reckoning import complete
+from graphslam.solver.problem import Problem
 
 NEAR = 1.001  # a cost within this factor of the minimum has reached it
 MOST_STEPS = 15

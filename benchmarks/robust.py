@@ -19,13 +19,13 @@ from scipy.spatial import ConvexHull, distance
 import graphslam
 from graphslam import Graph, geometry
 from graphslam.arrays import Floats, Ids
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Problem
-from graphslam.eif.reckoning import complete
 from graphslam.engines import gtsam_model
 from graphslam.engines.gtsam_batch import anchored_factors
-from graphslam.marks import rejected_ids
+from graphslam.initialize.reckoning import complete
+from graphslam.model.marks import rejected_ids
 from graphslam.robust.case import Case
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.problem import Problem
 from tests.spoiling import PATTERNS, spoiled
 
 GRAPHS = ["intel", "manhattan", "city10000", "sphere2500", "parking-garage"]

@@ -16,8 +16,8 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 import graphslam
 from graphslam import Graph, Trust
 from graphslam.client import Client
-from graphslam.eif.problem import Problem
 from graphslam.engines import gtsam_model
+from graphslam.solver.problem import Problem
 from graphslam.v1.maps_pb2_grpc import MapServiceStub
 from graphslam_services.server.child import ChildServer, child_server
 from tests.service.helpers import pose_by_pose, settled, workers

@@ -15,9 +15,9 @@ import numpy as np
 
 import graphslam
 from benchmarks.peers import Gtsam, g2o_peer, timed
-from graphslam.eif.covariances import Covariances
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Problem
+from graphslam.solver.covariances import Covariances
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.problem import Problem
 from graphslam.sparse.cholesky import Cholesky
 from graphslam.sparse.structure import Structure
 

@@ -11,16 +11,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from graphslam.decisions import Rejection
     from graphslam.engines import optimize
-    from graphslam.errors import FormatError, GraphError, GraphslamError, InputError
     from graphslam.factors.kinds import Kind
-    from graphslam.factors.losses import Cauchy, Huber
     from graphslam.formats import read, write
     from graphslam.graph import Graph
     from graphslam.merging.joining import MergeResult, merge
+    from graphslam.model.decisions import Rejection
+    from graphslam.model.errors import FormatError, GraphError, GraphslamError, InputError
+    from graphslam.model.losses import Cauchy, Huber
+    from graphslam.model.tables import Trust
     from graphslam.result import Certificate, Result, Summary, Termination
-    from graphslam.tables import Trust
 
 __all__ = [
     "Cauchy",
@@ -46,16 +46,16 @@ __all__ = [
 
 # Names load on first use, so that `graphslam --help` and a robot's client never import the solver.
 _HOMES = {
-    "decisions": ["Rejection"],
+    "model.decisions": ["Rejection"],
     "engines": ["optimize"],
-    "errors": ["FormatError", "GraphError", "GraphslamError", "InputError"],
+    "model.errors": ["FormatError", "GraphError", "GraphslamError", "InputError"],
     "factors.kinds": ["Kind"],
-    "factors.losses": ["Cauchy", "Huber"],
+    "model.losses": ["Cauchy", "Huber"],
     "formats": ["read", "write"],
     "graph": ["Graph"],
     "merging.joining": ["MergeResult", "merge"],
     "result": ["Certificate", "Result", "Summary", "Termination"],
-    "tables": ["Trust"],
+    "model.tables": ["Trust"],
 }
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.errors import InputError
 from graphslam.graph import Graph
+from graphslam.model.errors import InputError
 
 LONGEST_GAP_S = 1.0  # a path is not interpolated across a longer gap
 SAME_TIME_S = 1e-4

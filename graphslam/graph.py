@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Mask
-from graphslam.decisions import Decision
-from graphslam.errors import GraphError
 from graphslam.factors.builder import FactorBuilder
 from graphslam.factors.checks import checked
 from graphslam.factors.kinds import Kind
-from graphslam.tables import (
+from graphslam.model.decisions import Decision
+from graphslam.model.errors import GraphError
+from graphslam.model.tables import (
     Factors,
     Joint,
     Landmarks,
@@ -27,7 +27,7 @@ from graphslam.tables import (
     Variables,
     Waypoints,
 )
-from graphslam.validation import as_column, as_ids, as_numbers, as_points, as_poses, refuse
+from graphslam.model.validation import as_column, as_ids, as_numbers, as_points, as_poses, refuse
 
 T = TypeVar("T", bound=Variables)
 MADE_IDS = 2**62  # and up: factors that marginalising makes, which our own count passes over

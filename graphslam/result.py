@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from graphslam.arrays import Floats
-from graphslam.decisions import Rejection
 from graphslam.graph import Graph
-from graphslam.tables import Landmarks, Poses
+from graphslam.model.decisions import Rejection
+from graphslam.model.tables import Landmarks, Poses
 
 if TYPE_CHECKING:
-    from graphslam.eif.covariances import Covariances
+    from graphslam.solver.covariances import Covariances
 
 
 class Termination(StrEnum):
@@ -147,7 +147,9 @@ class Result:
 
     @cached_property
     def _covariances(self) -> "Covariances":
-        from graphslam.eif.covariances import Covariances  # keeps numba out of a client's imports
+        from graphslam.solver.covariances import (
+            Covariances,  # keeps numba out of a client's imports
+        )
 
         return Covariances(self.graph)
 

@@ -40,6 +40,12 @@ def data():
     return SHARED / "data"
 
 
+@pytest.fixture(scope="session")
+def cases(data):
+    """The small inputs with known answers that come with the data."""
+    return data.parent / "cases"
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from graphslam import Kind, geometry
-from graphslam.eif.retraction import retract
+from graphslam.solver.retraction import retract
 
 PATTERNS = ["random", "local", "groups"]
 GROUP, NEAR = 10, 20

@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from graphslam import Kind, geometry
-from graphslam.compiled import frozen
+from graphslam.arrays import frozen
 from graphslam.factors.linearize import linearize
 from tests.worlds import random_poses
 

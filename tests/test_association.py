@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import graphslam
 from graphslam import Graph, GraphError, Kind, association
 from graphslam.association.editing import assign, sightings_of
-from graphslam.marks import without_identities
+from graphslam.model.marks import without_identities
 from tests.worlds import pair_scores, simulated, world
 
 

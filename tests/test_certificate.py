@@ -7,8 +7,8 @@ import graphslam
 from graphslam import Graph, Huber, Kind, geometry
 from graphslam.certificate.relaxation import Relaxation
 from graphslam.certificate.verdict import _lower_chi2
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Problem
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.problem import Problem
 from tests.worlds import chain, random_poses, world
 
 # Published by Rosen, Carlone, Bandeira and Leonard.

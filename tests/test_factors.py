@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from graphslam import Kind, geometry
-from graphslam.compiled import frozen
-from graphslam.eif.retraction import retract
+from graphslam.arrays import frozen
 from graphslam.factors.linearize import linearize
+from graphslam.solver.retraction import retract
 from tests.worlds import measure, random_poses
 
 COUNT = 20

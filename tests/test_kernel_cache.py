@@ -1,4 +1,7 @@
+import os
 import pickle
+import subprocess
+import sys
 
 import numba
 import pytest
@@ -21,3 +24,43 @@ def test_a_cache_that_cannot_be_read_is_made_anew(tmp_path, monkeypatch, content
     assert kernel(double)(3) == 6
     again = kernel(double)
     assert again(4) == 8 and again.stats.cache_hits
+
+
+KERNEL = """
+import inlined
+from graphslam.compiled import kernel
+
+@kernel
+def run(number):
+    return inlined.outer(number)
+
+print(run(1), bool(run.stats.cache_hits))
+"""
+INLINED = """
+from graphslam.compiled import helper
+
+GAIN = {gain}
+
+@helper
+def inner(number):
+    return number {sign} GAIN
+
+@helper
+def outer(number):
+    return inner(number)
+"""
+
+
+def test_a_kernel_follows_the_code_and_the_constants_that_it_inlines(tmp_path):
+    (tmp_path / "main.py").write_text(KERNEL)
+
+    def printed(gain, sign):
+        (tmp_path / "inlined.py").write_text(INLINED.format(gain=gain, sign=sign))
+        settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-B", tmp_path / "main.py"]
+        return subprocess.check_output(command, env=settings, text=True).split()
+
+    assert printed(2, "+") == ["3", "False"]
+    assert printed(2, "+") == ["3", "True"]
+    assert printed(5, "+") == ["6", "False"]
+    assert printed(5, "-") == ["-4", "False"]

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 import graphslam
 from graphslam import Kind, geometry
-from graphslam.marks import without_identities
+from graphslam.model.marks import without_identities
 from tests.commands import run
 from tests.worlds import pair_scores
 

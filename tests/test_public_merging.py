@@ -6,7 +6,7 @@ import pytest
 import graphslam
 from graphslam import Graph, geometry
 from graphslam.formats import read_all
-from graphslam.renaming import renamed
+from graphslam.model.renaming import renamed
 
 
 def rmse(ours, theirs):

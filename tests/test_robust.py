@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 
 import graphslam
 from graphslam import Graph, Kind, Trust, geometry
-from graphslam.eif.retraction import retract
 from graphslam.robust.case import Case
 from graphslam.robust.innovation import Sampler
+from graphslam.solver.retraction import retract
 from tests.commands import run
 from tests.spoiling import PATTERNS, spoiled
 from tests.worlds import laps, overruled, random_poses, world

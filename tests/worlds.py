@@ -3,7 +3,7 @@
 import numpy as np
 
 from graphslam import Graph, Kind, geometry, read
-from graphslam.eif.retraction import retract
+from graphslam.solver.retraction import retract
 from graphslam_frontends.simulation import Scenario, simulate, write_log
 
 

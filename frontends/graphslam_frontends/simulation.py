@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
-from graphslam.errors import InputError
 from graphslam.formats.text import write_lines
+from graphslam.model.errors import InputError
 from graphslam_frontends.motion import VelocityModel
 
 SPEED_MPS, PERIOD_S = 2.0, 0.5

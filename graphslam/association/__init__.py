@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from graphslam.association.editing import merge, split, undo
-from graphslam.decisions import Correspondence, Decision
+from graphslam.model.decisions import Correspondence, Decision
 
 if TYPE_CHECKING:
     from graphslam.association.sameness import correspondence

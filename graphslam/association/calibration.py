@@ -9,11 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats
-from graphslam.compiled import frozen
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Term
+from graphslam.arrays import Floats, frozen
 from graphslam.factors.kinds import Kind
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.problem import Term
 from graphslam.sparse.cholesky import Cholesky
 
 # Before any evidence: the share by which distances are off, the turn for each metre in radians, the

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphslam.arrays import Ids
-from graphslam.decisions import FIRST_SEARCH_ID, Correspondence, Decision
-from graphslam.errors import GraphError
 from graphslam.graph import Graph, with_tables
-from graphslam.tables import Identity
-from graphslam.validation import as_ids, refuse
+from graphslam.model.decisions import FIRST_SEARCH_ID, Correspondence, Decision
+from graphslam.model.errors import GraphError
+from graphslam.model.tables import Identity
+from graphslam.model.validation import as_ids, refuse
 
 
 def merge(graph: Graph, target: int, source: int, evidence: Correspondence | None = None) -> Graph:

@@ -12,8 +12,8 @@ from graphslam.arrays import Floats, Ints, Mask
 from graphslam.association.pairs import Cloud, cross_check, grow_hypotheses, test_pairs
 from graphslam.association.scene import NONE, Scene
 from graphslam.association.survey import company, shared_scans, signature_evidence, survey
-from graphslam.options import Options
 from graphslam.robust.gates import QUANTILES
+from graphslam.solver.options import Options
 
 
 class _Stage(NamedTuple):

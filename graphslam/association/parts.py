@@ -11,8 +11,8 @@ from graphslam.arrays import Floats, Ints
 from graphslam.association.constellations import Overlap, find_overlap
 from graphslam.association.hindsight import least_count
 from graphslam.association.scene import Scene
-from graphslam.eif.problem import Problem
 from graphslam.robust.court import frames_of
+from graphslam.solver.problem import Problem
 
 Mapper = Callable[..., Iterable[Overlap | None]]  # like `map`
 GAP_M = 10_000.0

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.special import chdtrc
 
-from graphslam.decisions import Correspondence
-from graphslam.errors import GraphError
+from graphslam.model.decisions import Correspondence
+from graphslam.model.errors import GraphError
 from graphslam.result import Result
 
 NEIGHBOURS = 8  # over which the density of landmarks is taken

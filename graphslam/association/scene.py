@@ -6,18 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats, Ids, Ints, Mask
+from graphslam.arrays import Floats, Ids, Ints, Mask, frozen
 from graphslam.association.calibration import PRIOR_SIGMAS, calibrated, refine
-from graphslam.compiled import frozen
-from graphslam.eif.descent import descend
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.landmarks import medians_by
-from graphslam.eif.problem import Problem, Term
 from graphslam.factors.kinds import Kind
-from graphslam.factors.losses import CAUCHY, SQUARED, Cauchy
 from graphslam.graph import Graph, with_tables
-from graphslam.options import Options
-from graphslam.tables import Identity, Landmarks
+from graphslam.initialize.landmarks import medians_by
+from graphslam.model.losses import CAUCHY, SQUARED, Cauchy
+from graphslam.model.tables import Identity, Landmarks
+from graphslam.solver.descent import descend
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.options import Options
+from graphslam.solver.problem import Problem, Term
 
 NONE = -1
 _STEPS = Options(max_iterations=8, tolerance=1e-3)

@@ -11,16 +11,16 @@ from graphslam.association.parts import Mapper, overlaps, spread_out
 from graphslam.association.sameness import p_value
 from graphslam.association.scene import NONE, Scene, Sightings
 from graphslam.association.tracks import follow
-from graphslam.decisions import FIRST_SEARCH_ID, Correspondence, Decision
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.initialization import first_estimate
-from graphslam.eif.problem import Problem
-from graphslam.eif.reckoning import complete
 from graphslam.graph import Graph, with_tables
-from graphslam.marks import without_identities
-from graphslam.options import Options
+from graphslam.initialize.reckoning import complete
+from graphslam.initialize.starts import first_estimate
+from graphslam.model.decisions import FIRST_SEARCH_ID, Correspondence, Decision
+from graphslam.model.marks import without_identities
+from graphslam.model.tables import Identity, Landmarks
 from graphslam.robust.court import frames_of
-from graphslam.tables import Identity, Landmarks
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.options import Options
+from graphslam.solver.problem import Problem
 
 FIRST_LANDMARK_ID = 10**9  # plus the id of its first sighting, for a landmark that was found here
 PASSES = 3

@@ -11,8 +11,8 @@ from graphslam.arrays import Floats, Ints, Mask
 from graphslam.association.calibration import refine
 from graphslam.association.pairs import Cloud
 from graphslam.association.scene import NONE, Scene
-from graphslam.eif.gauge import Gauge
 from graphslam.robust.innovation import SAMPLES, sample_errors
+from graphslam.solver.gauge import Gauge
 
 BIAS = 0.25  # the share of a sighting's variance that comes from the view, and does not average out
 COMPANY = 14

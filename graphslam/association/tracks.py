@@ -8,8 +8,8 @@ from graphslam.arrays import Floats, Ints, Mask
 from graphslam.association.pairs import test_pairs
 from graphslam.association.scene import Scene
 from graphslam.association.survey import survey
-from graphslam.eif.gauge import Gauge
 from graphslam.robust.gates import QUANTILES
+from graphslam.solver.gauge import Gauge
 from graphslam.sparse.adjacency import components
 
 LONGEST_GAP = 4  # scans

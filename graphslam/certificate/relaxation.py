@@ -11,8 +11,8 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Mask
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.retraction import retract
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.retraction import retract
 from graphslam.sparse.cholesky import Cholesky
 from graphslam.sparse.matrix import BlockMatrix
 

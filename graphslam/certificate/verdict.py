@@ -7,11 +7,11 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.certificate.relaxation import Relaxation
-from graphslam.eif.descent import NEGLIGIBLE_COST, descend
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Problem
-from graphslam.options import Options
 from graphslam.result import Certificate, Result, Termination
+from graphslam.solver.descent import NEGLIGIBLE_COST, descend
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.options import Options
+from graphslam.solver.problem import Problem
 from graphslam.sparse.adjacency import group_by
 
 WIDEST_GAP = 1e-4  # the share of the cost by which a certified solution may exceed its bound

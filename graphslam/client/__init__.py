@@ -14,7 +14,7 @@ from graphslam.client.jobs import Job
 from graphslam.client.localizing import LocalizationStream
 from graphslam.client.maps import Client
 from graphslam.client.robot import RobotStream
-from graphslam.sensing import Beams, Sightings, State
+from graphslam.model.sensing import Beams, Sightings, State
 
 __all__ = [
     "AsyncClient",

@@ -18,7 +18,7 @@ from graphslam.client.localizing import LocalizationStream
 from graphslam.client.maps import Client
 from graphslam.client.robot import RobotStream
 from graphslam.graph import Graph
-from graphslam.sensing import Reading
+from graphslam.model.sensing import Reading
 from graphslam.wire import DEFAULT_ADDRESS, DEFAULT_ROBOT
 
 P = ParamSpec("P")

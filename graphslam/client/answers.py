@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints
+from graphslam.model.sensing import State
 from graphslam.result import Summary, Termination
-from graphslam.sensing import State
 from graphslam.v1 import estimate_pb2, maps_pb2
 from graphslam.wire.estimates import to_summary
 from graphslam.wire.localization import to_state

@@ -15,7 +15,7 @@ import grpc
 from google.rpc.error_details_pb2 import ErrorInfo
 from grpc_status import rpc_status
 
-from graphslam.errors import GraphslamError, InputError
+from graphslam.model.errors import GraphslamError, InputError
 from graphslam.v1.maps_pb2_grpc import MapServiceStub
 
 T = TypeVar("T")

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from graphslam.client.answers import MapInfo, ReducedMap, to_info, to_reduced
 from graphslam.client.connection import Connection, new_request_id
-from graphslam.decisions import Correspondence, Decision
-from graphslam.errors import InputError
+from graphslam.model.decisions import Correspondence, Decision
+from graphslam.model.errors import InputError
+from graphslam.model.validation import as_ids
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.v1.batch_pb2 import PoseKeys, Removal
-from graphslam.validation import as_ids
 from graphslam.wire.decisions import to_decision, to_evidence
 
 

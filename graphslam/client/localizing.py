@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from graphslam.client.answers import Correction, to_correction
 from graphslam.client.connection import Cancellation, Connection, Retries, ServiceError
-from graphslam.sensing import Reading, State
+from graphslam.model.sensing import Reading, State
+from graphslam.model.validation import as_numbers
 from graphslam.v1.localization_pb2 import LocalizationSetup, LocalizeRequest
 from graphslam.v1.maps_pb2 import GetMapRequest
-from graphslam.validation import as_numbers
 from graphslam.wire.localization import put_reading
 
 WAITING = 8  # readings at the most: an old one is of no use to a moving robot

@@ -28,18 +28,18 @@ from graphslam.client.localizing import LocalizationStream
 from graphslam.client.outbox import Outbox, Spool
 from graphslam.client.robot import RobotStream, send
 from graphslam.client.uplink import Uplink
-from graphslam.errors import FormatError, InputError
 from graphslam.formats import check_writable, slam
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
+from graphslam.model.errors import FormatError, InputError
+from graphslam.model.tables import Trust
+from graphslam.model.validation import as_ids
 from graphslam.occupancy.grid import RESOLUTION_M, OccupancyGrid
 from graphslam.result import Certificate, Result, Summary
-from graphslam.tables import Trust
 from graphslam.v1 import batch_pb2
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.v1.grid_pb2 import DrawGridRequest
 from graphslam.v1.localization_pb2 import LocalizationSetup
-from graphslam.validation import as_ids
 from graphslam.wire import DEFAULT_ADDRESS, DEFAULT_ROBOT, check_map_id, check_robot
 from graphslam.wire.encoding import CHUNK_BYTES
 from graphslam.wire.estimates import to_certificate, to_summary

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from graphslam.client.connection import ServiceError
-from graphslam.errors import FormatError, InputError, newer_format
+from graphslam.model.errors import FormatError, InputError, newer_format
 
 MOST_MEMORY_BYTES = 2**28
 SPOOL_VERSION = 1

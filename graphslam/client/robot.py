@@ -14,8 +14,8 @@ from graphslam.client.answers import Correction, to_correction
 from graphslam.client.connection import Cancellation, Connection, Retries, ServiceError
 from graphslam.client.uplink import Uplink
 from graphslam.client.watching import watch
-from graphslam.errors import GraphError
 from graphslam.graph import Graph
+from graphslam.model.errors import GraphError
 from graphslam.v1.maps_pb2 import Acknowledgement, WatchMapRequest
 from graphslam.wire.encoding import encode_news
 from graphslam.wire.timeline import Timeline

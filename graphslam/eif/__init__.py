@@ -8,8 +8,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from graphslam.eif.pruning import prune
-    from graphslam.eif.removal import marginalize
     from graphslam.eif.steps import (
         InformationForm,
         chi2,
@@ -19,6 +17,8 @@ if TYPE_CHECKING:
         reduce,
         solve,
     )
+    from graphslam.solver.pruning import prune
+    from graphslam.solver.removal import marginalize
 
 __all__ = [
     "InformationForm",
@@ -31,11 +31,11 @@ __all__ = [
     "reduce",
     "solve",
 ]
-_HOMES = {"marginalize": "removal", "prune": "pruning"}
+_HOMES = {"marginalize": "solver.removal", "prune": "solver.pruning"}
 
 
 def __getattr__(name: str) -> Any:
     """Load the steps on first use: they need scipy.sparse, which a plain solve does not."""
     if name in __all__:
-        return getattr(import_module(f"graphslam.eif.{_HOMES.get(name, 'steps')}"), name)
+        return getattr(import_module(f"graphslam.{_HOMES.get(name, 'eif.steps')}"), name)
     raise AttributeError(f"module 'graphslam.eif' has no attribute {name!r}")

@@ -9,12 +9,12 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from graphslam.arrays import Floats, Ids, Ints
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.initialization import first_estimate
-from graphslam.eif.problem import Problem
-from graphslam.eif.reckoning import complete
-from graphslam.eif.retraction import retract
 from graphslam.graph import Graph
+from graphslam.initialize.reckoning import complete
+from graphslam.initialize.starts import first_estimate
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.problem import Problem
+from graphslam.solver.retraction import retract
 from graphslam.sparse.cholesky import Cholesky
 from graphslam.sparse.matrix import BlockMatrix
 from graphslam.sparse.structure import analyse

@@ -4,16 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 
-from graphslam.errors import GraphError, InputError
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
-from graphslam.marks import needs_association
-from graphslam.options import Options
+from graphslam.model.errors import GraphError, InputError
+from graphslam.model.marks import needs_association
 from graphslam.result import Result, after_phases
-from graphslam.stopwatch import Stopwatch
+from graphslam.solver.options import Options
+from graphslam.solver.stopwatch import Stopwatch
 
 # Each module has `optimize(graph, options) -> Result`, and is imported only when chosen.
-ENGINES = {"eif": "graphslam.eif.engine", "gtsam": "graphslam.engines.gtsam_batch"}
+ENGINES = {"eif": "graphslam.engines.native", "gtsam": "graphslam.engines.gtsam_batch"}
 
 
 def optimize(

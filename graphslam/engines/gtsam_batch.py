@@ -9,15 +9,15 @@ import gtsam
 import numpy as np
 
 from graphslam.arrays import Floats
-from graphslam.eif.descent import NEGLIGIBLE_COST, Descent
-from graphslam.eif.engine import run
-from graphslam.eif.gauge import Gauge
 from graphslam.engines import gtsam_model
-from graphslam.errors import GraphError
+from graphslam.engines.native import run
 from graphslam.graph import Graph
-from graphslam.options import Options
+from graphslam.model.errors import GraphError
 from graphslam.result import Result, Termination
-from graphslam.stopwatch import Stopwatch
+from graphslam.solver.descent import NEGLIGIBLE_COST, Descent
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.options import Options
+from graphslam.solver.stopwatch import Stopwatch
 
 
 def optimize(graph: Graph, options: Options) -> Result:

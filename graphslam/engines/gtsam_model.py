@@ -12,9 +12,9 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.eif.problem import Problem, Term
 from graphslam.factors.kinds import Kind
-from graphslam.factors.losses import CAUCHY, HUBER
+from graphslam.model.losses import CAUCHY, HUBER
+from graphslam.solver.problem import Problem, Term
 
 # Our tangent coordinates in GTSAM's order, which puts rotation first in 3D.
 TANGENT_ORDER = {2: [0, 1, 2], 3: [3, 4, 5, 0, 1, 2]}

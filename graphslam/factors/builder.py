@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphslam.arrays import Ids
-from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
-from graphslam.factors.losses import SQUARED, Loss
 from graphslam.geometry import identity
-from graphslam.tables import Factors, Identity, Trust
-from graphslam.validation import as_column, as_ids, information_from_sigmas
+from graphslam.model.errors import GraphError
+from graphslam.model.losses import SQUARED, Loss
+from graphslam.model.tables import Factors, Identity, Trust
+from graphslam.model.validation import as_column, as_ids, information_from_sigmas
 
 
 class FactorOptions(TypedDict, total=False):

@@ -2,12 +2,19 @@
 
 import numpy as np
 
-from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
-from graphslam.factors.losses import CAUCHY, SQUARED
 from graphslam.geometry import POSE_SIZE
-from graphslam.tables import Factors, Identity, Trust
-from graphslam.validation import as_column, as_ids, as_information, as_numbers, as_poses, refuse
+from graphslam.model.errors import GraphError
+from graphslam.model.losses import CAUCHY, SQUARED
+from graphslam.model.tables import Factors, Identity, Trust
+from graphslam.model.validation import (
+    as_column,
+    as_ids,
+    as_information,
+    as_numbers,
+    as_poses,
+    refuse,
+)
 
 
 def checked(factors: Factors, dimension: int) -> Factors:

@@ -2,8 +2,8 @@
 
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
-from graphslam.factors import algebra
-from graphslam.factors.algebra import AXES, ZERO, conjugate, rotate
+from graphslam.geometry import algebra
+from graphslam.geometry.algebra import AXES, ZERO, conjugate, rotate
 from graphslam.sparse.blocks import at
 
 

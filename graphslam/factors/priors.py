@@ -3,8 +3,7 @@
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats, Ints
-from graphslam.compiled import frozen
+from graphslam.arrays import Floats, Ints, frozen
 from graphslam.factors import relative_pose
 
 

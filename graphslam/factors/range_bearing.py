@@ -6,7 +6,8 @@ import numpy as np
 
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
-from graphslam.factors import algebra, point
+from graphslam.factors import point
+from graphslam.geometry import algebra
 
 # Nearer than this to the sensor, or to its vertical axis, a direction is undefined.
 NEAREST_M = 1e-9

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from graphslam.errors import FormatError, InputError
 from graphslam.formats import graph_text, landmark_log, open3d_json, slam, trajectories
 from graphslam.formats.g2o_writer import write_g2o
 from graphslam.formats.text import blaming, read_text
 from graphslam.formats.toro import DIALECTS
 from graphslam.formats.toro_writer import write_toro
 from graphslam.graph import Graph
+from graphslam.model.errors import FormatError, InputError
 from graphslam.occupancy import draw_grid
 from graphslam.result import Result
 

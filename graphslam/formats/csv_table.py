@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from graphslam.arrays import Floats
-from graphslam.errors import FormatError
 from graphslam.formats.text import parse_numbers, read_text, split_lines
+from graphslam.model.errors import FormatError
 
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]")
 

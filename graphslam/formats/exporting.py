@@ -8,7 +8,7 @@ import numpy as np
 from graphslam import geometry
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
-from graphslam.tables import Factors
+from graphslam.model.tables import Factors
 
 
 def tables_in_use(graph: Graph, notes: list[str]) -> Iterator[Factors]:

@@ -6,13 +6,13 @@ import numpy as np
 
 from graphslam.arrays import Floats
 from graphslam.factors.kinds import Kind
-from graphslam.factors.losses import Cauchy
 from graphslam.formats.loading import Loader
 from graphslam.formats.records import Block, Records
 from graphslam.formats.text import blaming
 from graphslam.geometry import POSE_SIZE
 from graphslam.graph import Graph
-from graphslam.validation import as_poses, refuse, symmetric
+from graphslam.model.losses import Cauchy
+from graphslam.model.validation import as_poses, refuse, symmetric
 
 
 class Edge(NamedTuple):

@@ -12,7 +12,7 @@ from graphslam.formats.g2o import EDGES, LANDMARK_TAG, OFFSET_TAG, POSE_TAG, inf
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
 from graphslam.graph import Graph
-from graphslam.validation import upper_triangles
+from graphslam.model.validation import upper_triangles
 
 
 def write_g2o(graph: Graph, path: Path) -> list[str]:

@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from graphslam.errors import FormatError
 from graphslam.formats import g2o, toro
 from graphslam.formats.loading import Loader
 from graphslam.formats.records import Records
 from graphslam.graph import Graph
+from graphslam.model.errors import FormatError
 
 
 def read(text: str, path: Path, dialect: str | None) -> Graph:

@@ -6,14 +6,14 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints, Mask
-from graphslam.errors import FormatError, GraphError
-from graphslam.factors.losses import Cauchy
 from graphslam.formats.csv_table import CsvTable
 from graphslam.formats.robot_settings import RobotSettings, read_settings
 from graphslam.formats.text import blaming, parse_ids, parse_numbers
 from graphslam.graph import Graph
-from graphslam.marks import without_identities
-from graphslam.validation import as_numbers, refuse
+from graphslam.model.errors import FormatError, GraphError
+from graphslam.model.losses import Cauchy
+from graphslam.model.marks import without_identities
+from graphslam.model.validation import as_numbers, refuse
 
 KEY_FRAME_PERIOD_S = 0.5  # besides one at each sighting
 # Real sensors misread now and then. A tighter loss would also discount sound readings, and so

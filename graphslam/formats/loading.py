@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from graphslam.arrays import Floats, Ids, Ints, Mask
-from graphslam.errors import FormatError
 from graphslam.factors.builder import FactorOptions
 from graphslam.factors.kinds import Kind
-from graphslam.factors.losses import Loss
 from graphslam.formats.records import Block
 from graphslam.formats.text import blaming
 from graphslam.graph import Graph
-from graphslam.validation import indefinite, refuse
+from graphslam.model.errors import FormatError
+from graphslam.model.losses import Loss
+from graphslam.model.validation import indefinite, refuse
 
 
 class Loader:

@@ -10,8 +10,8 @@ import yaml
 from numpy.typing import NDArray
 from PIL import Image
 
-from graphslam.errors import FormatError
 from graphslam.formats.text import read_text, replacing, write_lines
+from graphslam.model.errors import FormatError
 from graphslam.occupancy.grid import FREE, MOST_CELLS, OCCUPIED, UNKNOWN, OccupancyGrid
 
 __all__ = ["read_grid", "write_grid"]

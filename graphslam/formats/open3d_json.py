@@ -8,14 +8,14 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.errors import FormatError
 from graphslam.factors.kinds import Kind
 from graphslam.formats.exporting import left_out, tables_in_use
 from graphslam.formats.loading import Loader
 from graphslam.formats.records import Block
 from graphslam.formats.text import blaming, write_lines
 from graphslam.graph import Graph
-from graphslam.validation import as_ids, refuse
+from graphslam.model.errors import FormatError
+from graphslam.model.validation import as_ids, refuse
 
 _SWAP = [3, 4, 5, 0, 1, 2]
 _PLANAR_AXES = np.array([0, 1, 5])

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from graphslam import geometry
-from graphslam.errors import FormatError
 from graphslam.evaluation import Track
 from graphslam.formats import completed, read, slam
 from graphslam.formats.csv_table import CsvTable
 from graphslam.formats.text import blaming, parse_numbers, read_text, split_lines
-from graphslam.validation import as_numbers, as_poses
+from graphslam.model.errors import FormatError
+from graphslam.model.validation import as_numbers, as_poses
 
 
 def read_track(path: Path) -> Track:

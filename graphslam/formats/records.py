@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from graphslam.arrays import Floats, Ids, Ints
-from graphslam.errors import FormatError
 from graphslam.formats.text import parse_ids, parse_numbers, split_lines
+from graphslam.model.errors import FormatError
 
 _RUN_OF_ONE_TAG = re.compile(r"(\S++).*+(?:\n\1[ \t].*+)*+")
 

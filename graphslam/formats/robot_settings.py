@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from graphslam.errors import FormatError
 from graphslam.formats.text import read_text
+from graphslam.model.errors import FormatError
 
 _POSITIVE = ["range_sigma_m", "bearing_sigma_rad", "max_range_m", "field_of_view_rad"]
 _MOUNTING = ["x_m", "y_m", "theta_rad"]

@@ -10,14 +10,14 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from graphslam import geometry
-from graphslam.decisions import Correspondence, Decision
-from graphslam.errors import FormatError, GraphError, newer_format
 from graphslam.factors.kinds import Kind
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
+from graphslam.model.decisions import Correspondence, Decision
+from graphslam.model.errors import FormatError, GraphError, newer_format
+from graphslam.model.tables import Factors, Joint, Table
+from graphslam.model.validation import refuse
 from graphslam.result import Result, Summary, Termination
-from graphslam.tables import Factors, Joint, Table
-from graphslam.validation import refuse
 
 VERSION = 1
 MOST_BYTES = 2**33  # after unpacking

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from graphslam.arrays import Floats, Ids
-from graphslam.errors import FormatError, GraphError
+from graphslam.model.errors import FormatError, GraphError
 
 MOST_BYTES = 2**30  # after unpacking
 MOST_EXPANSION = 200  # real graphs unpack to under 20 times their size

@@ -10,7 +10,7 @@ from graphslam.factors.kinds import Kind
 from graphslam.formats.loading import Loader
 from graphslam.formats.records import Block, Records
 from graphslam.formats.text import blaming
-from graphslam.validation import indefinite, refuse, symmetric
+from graphslam.model.validation import indefinite, refuse, symmetric
 
 DIALECTS = {
     "toro": "information in TORO's order",

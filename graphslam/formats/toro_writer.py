@@ -6,14 +6,14 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.errors import FormatError
 from graphslam.factors.kinds import Kind
 from graphslam.formats.exporting import in_robot_frame, left_out, tables_in_use
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
 from graphslam.formats.toro import POINT_TAG, TORO_PLACES
 from graphslam.graph import Graph
-from graphslam.validation import upper_triangles
+from graphslam.model.errors import FormatError
+from graphslam.model.validation import upper_triangles
 
 
 def write_toro(graph: Graph, path: Path, dialect: str) -> list[str]:

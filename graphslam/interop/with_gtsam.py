@@ -6,15 +6,15 @@ import gtsam
 import numpy as np
 
 from graphslam.arrays import Floats
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Problem
-from graphslam.eif.reckoning import complete
 from graphslam.engines.gtsam_batch import anchored_factors
 from graphslam.engines.gtsam_model import from_pose, residual_order, to_values
-from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
-from graphslam.factors.losses import Cauchy, Huber, Loss
 from graphslam.graph import Graph
+from graphslam.initialize.reckoning import complete
+from graphslam.model.errors import GraphError
+from graphslam.model.losses import Cauchy, Huber, Loss
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.problem import Problem
 
 # Each class of factor: its kind, its dimension, and how to get its measurement.
 _FACTORS: dict[str, tuple[Kind, int, Any]] = {

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from graphslam.extras import require_open3d
 from graphslam.formats import completed, open3d_json
 from graphslam.graph import Graph
+from graphslam.model.extras import require_open3d
 
 
 def from_open3d(pose_graph: Any) -> Graph:

@@ -8,10 +8,10 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids
-from graphslam.eif import engine
-from graphslam.eif.problem import Problem
+from graphslam.engines import native as engine
 from graphslam.graph import Graph
-from graphslam.matching.closures import (
+from graphslam.robust.court import frames_of
+from graphslam.scans.closures import (
     LEAST_POINTS,
     LEAST_SCORE,
     NEAR_M,
@@ -21,10 +21,10 @@ from graphslam.matching.closures import (
     focus_of,
     nearest_of_each_visit,
 )
-from graphslam.matching.search import Field, Window
-from graphslam.matching.submaps import KeyFrame, sample, too_many_in_the_open
-from graphslam.options import Options
-from graphslam.robust.court import frames_of
+from graphslam.scans.search import Field, Window
+from graphslam.scans.submaps import KeyFrame, sample, too_many_in_the_open
+from graphslam.solver.options import Options
+from graphslam.solver.problem import Problem
 
 CELL_M = 0.2  # of the search over a whole map
 MOST_QUERIES = 100

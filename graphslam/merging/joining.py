@@ -10,21 +10,21 @@ from numpy.typing import ArrayLike
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints
 from graphslam.association.search import associate
-from graphslam.eif import engine
-from graphslam.eif.problem import Problem
-from graphslam.errors import GraphError
+from graphslam.engines import native as engine
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph, with_tables
-from graphslam.marks import needs_association
 from graphslam.merging.union import Union, own_poses, unite
-from graphslam.options import Options
+from graphslam.model.errors import GraphError
+from graphslam.model.marks import needs_association
+from graphslam.model.tables import Trust
+from graphslam.model.validation import as_poses
 from graphslam.result import Result, after_phases
 from graphslam.robust.bridges import SUPPORT
 from graphslam.robust.court import frames_of
 from graphslam.robust.screening import screen
-from graphslam.stopwatch import Stopwatch
-from graphslam.tables import Trust
-from graphslam.validation import as_poses
+from graphslam.solver.options import Options
+from graphslam.solver.problem import Problem
+from graphslam.solver.stopwatch import Stopwatch
 
 GIVEN_SIGMA_M, GIVEN_SIGMA_RAD = 0.3, 0.03  # of a transform that the user gives
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Ids, Mask
-from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
 from graphslam.graph import MADE_IDS, Graph, with_tables
-from graphslam.renaming import INDEX_BITS, renamed
-from graphslam.tables import Factors, Identity
+from graphslam.model.errors import GraphError
+from graphslam.model.renaming import INDEX_BITS, renamed
+from graphslam.model.tables import Factors, Identity
 
 _SHIFT = np.uint64(INDEX_BITS)
 _GROUP_BITS = 40  # below the number of a map, once the letters are used up

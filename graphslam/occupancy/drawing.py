@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.compiled import kernel
-from graphslam.errors import GraphError
 from graphslam.graph import Graph
+from graphslam.model.errors import GraphError
 from graphslam.occupancy.grid import (
     FREE,
     MOST_CELLS,

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Mask
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 
 FREE, OCCUPIED, UNKNOWN = 0, 100, -1  # as in ROS's nav_msgs/OccupancyGrid
 RESOLUTION_M = 0.05

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from graphslam.arrays import Floats, Ids, Ints, Mask
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Problem, Term
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
-from graphslam.tables import Factors, Trust
+from graphslam.model.tables import Factors, Trust
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.problem import Problem, Term
 
 TRUSTED_KINDS = (Kind.ODOMETRY, Kind.POSE_PRIOR)
 

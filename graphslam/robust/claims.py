@@ -10,12 +10,12 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.eif.problem import Term
 from graphslam.factors.kinds import Kind
 from graphslam.robust.case import Case
 from graphslam.robust.court import Hearing
 from graphslam.robust.gates import QUANTILES
 from graphslam.robust.innovation import SAMPLES
+from graphslam.solver.problem import Term
 
 # Neighbouring closures that agree this closely do so by no accident, whatever noise they state.
 CLOSE_M, CLOSE_RAD, NEIGHBOURS = 0.25, 0.05, 10

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.eif.descent import descend
-from graphslam.eif.problem import Problem
-from graphslam.options import Options
 from graphslam.robust.case import Case
 from graphslam.robust.encounters import encounters
 from graphslam.robust.gates import gate
 from graphslam.robust.gnc import graduate, squares
 from graphslam.robust.innovation import Sampler
+from graphslam.solver.descent import descend
+from graphslam.solver.options import Options
+from graphslam.solver.problem import Problem
 
 # A factor that the others predict badly is a leap: testing it tests the odometry. The gate of leaps
 # takes over as the ratio of the variances nears the second of these.

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from graphslam.arrays import Floats, Mask
-from graphslam.compiled import frozen
-from graphslam.eif.descent import descend
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Problem
-from graphslam.factors.losses import CAUCHY
-from graphslam.options import Options
+from graphslam.arrays import Floats, Mask, frozen
+from graphslam.model.losses import CAUCHY
+from graphslam.solver.descent import descend
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.options import Options
+from graphslam.solver.problem import Problem
 
 SHRINKING = 4  # of the squared scale, at each stage
 MOST_STAGES = 12

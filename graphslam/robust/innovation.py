@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graphslam import geometry
-from graphslam.arrays import Floats, Ints, Mask
-from graphslam.compiled import frozen, kernel
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Term
+from graphslam.arrays import Floats, Ints, Mask, frozen
+from graphslam.compiled import kernel
 from graphslam.robust.case import Case
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.problem import Term
 from graphslam.sparse.blocks import at
 from graphslam.sparse.cholesky import Cholesky
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from graphslam import geometry
-from graphslam.decisions import Rejection
-from graphslam.eif.problem import Problem
 from graphslam.graph import Graph
-from graphslam.tables import Trust
+from graphslam.model.decisions import Rejection
+from graphslam.model.tables import Trust
+from graphslam.solver.problem import Problem
 
 
 def rejections(solved: Graph) -> list[Rejection]:

@@ -5,15 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.eif.descent import descend
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.initialization import first_estimate
-from graphslam.eif.landmarks import median_landmarks, place_landmarks
-from graphslam.eif.reckoning import complete
-from graphslam.factors.losses import Cauchy
 from graphslam.graph import Graph
-from graphslam.marks import with_rejected
-from graphslam.options import Options
+from graphslam.initialize.landmarks import median_landmarks, place_landmarks
+from graphslam.initialize.reckoning import complete
+from graphslam.initialize.starts import first_estimate
+from graphslam.model.losses import Cauchy
+from graphslam.model.marks import with_rejected
+from graphslam.model.tables import Trust
 from graphslam.robust.admission import admit, appeal, with_each_landmark_seen
 from graphslam.robust.bridges import SUPPORT, bridge
 from graphslam.robust.case import Case
@@ -21,7 +19,9 @@ from graphslam.robust.claims import inflation
 from graphslam.robust.court import Court, Verdict
 from graphslam.robust.gates import gate
 from graphslam.robust.gnc import softened, squares
-from graphslam.tables import Trust
+from graphslam.solver.descent import descend
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.options import Options
 
 MOST_BRIDGINGS = 30
 _SOFT = Options(max_iterations=30, tolerance=1e-4)

@@ -11,12 +11,12 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.eif.problem import Problem, Term
 from graphslam.graph import Graph, with_tables
+from graphslam.model.tables import Factors
 from graphslam.occupancy import OCCUPIED, draw_grid
 from graphslam.occupancy.grid import RESOLUTION_M
 from graphslam.result import Result
-from graphslam.tables import Factors
+from graphslam.solver.problem import Problem, Term
 from graphslam.viewer.packing import pack
 
 VERSION = 1  # static/scene.js holds it too, for a page that outlives its server

@@ -2,7 +2,7 @@
 
 import re
 
-from graphslam.errors import GraphError
+from graphslam.model.errors import GraphError
 
 DEFAULT_ADDRESS = "127.0.0.1:7526"
 DEFAULT_ROBOT = "robot"

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from graphslam.decisions import Correspondence, Decision
+from graphslam.model.decisions import Correspondence, Decision
 from graphslam.v1 import landmarks_pb2 as pb
 
 

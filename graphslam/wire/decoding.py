@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from graphslam import geometry
-from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
-from graphslam.tables import Factors, Identity, Trust
+from graphslam.model.errors import GraphError
+from graphslam.model.tables import Factors, Identity, Trust
+from graphslam.model.validation import symmetric
 from graphslam.v1 import batch_pb2 as pb
-from graphslam.validation import symmetric
 from graphslam.wire import check_robot
 from graphslam.wire.encoding import KINDS
 

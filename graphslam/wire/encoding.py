@@ -9,9 +9,9 @@ from graphslam import geometry
 from graphslam.arrays import Ids, Ints
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph, additions
-from graphslam.tables import Factors, Landmarks, Poses, Scans, Table, Waypoints
+from graphslam.model.tables import Factors, Landmarks, Poses, Scans, Table, Waypoints
+from graphslam.model.validation import upper_triangles
 from graphslam.v1 import batch_pb2 as pb
-from graphslam.validation import upper_triangles
 
 MOST_BYTES = 3 * 2**20  # of any message, so that gRPC's default limit holds it
 CHUNK_BYTES = 2**20  # of a file

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from graphslam.errors import GraphError
-from graphslam.sensing import Beams, Reading, Sightings, State
+from graphslam.model.errors import GraphError
+from graphslam.model.sensing import Beams, Reading, Sightings, State
+from graphslam.model.validation import symmetric, upper_triangles
 from graphslam.v1 import localization_pb2 as pb
 from graphslam.v1.estimate_pb2 import TrackingState
-from graphslam.validation import symmetric, upper_triangles
 
 _PREFIX = "TRACKING_STATE_"
 

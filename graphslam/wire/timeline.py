@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from graphslam.arrays import Ids
-from graphslam.errors import GraphError
 from graphslam.graph import Graph
-from graphslam.tables import Table
+from graphslam.model.errors import GraphError
+from graphslam.model.tables import Table
 from graphslam.v1.batch_pb2 import Batch, Change
 from graphslam.wire.encoding import MOST_ITEMS, POINTS_PER_ITEM, encode, room_of
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 from graphslam_services.refusals import Refusal
 
 

@@ -4,7 +4,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 
 LEVELS = ("debug", "info", "warning", "error")
 

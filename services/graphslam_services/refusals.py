@@ -2,7 +2,7 @@
 
 import sqlite3
 
-from graphslam.errors import GraphslamError, InputError
+from graphslam.model.errors import GraphslamError, InputError
 
 
 class Refusal(GraphslamError):

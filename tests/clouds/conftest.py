@@ -2,8 +2,8 @@ import os
 
 import pytest
 
-from graphslam.errors import GraphslamError
-from graphslam.extras import require_open3d
+from graphslam.model.errors import GraphslamError
+from graphslam.model.extras import require_open3d
 
 
 @pytest.fixture(scope="session")

@@ -94,7 +94,7 @@ def test_too_few_clouds_are_refused(rng):
 )
 def test_an_open3d_that_does_not_load_names_its_cure(tmp_path, failure, cure):
     (tmp_path / "open3d.py").write_text(f"raise {failure}")
-    code = "from graphslam.extras import require_open3d; require_open3d()"
+    code = "from graphslam.model.extras import require_open3d; require_open3d()"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
     )

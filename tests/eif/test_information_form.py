@@ -5,10 +5,10 @@ from numpy.testing import assert_allclose
 
 import graphslam
 from graphslam import Kind, eif, geometry
-from graphslam.eif.gauge import Gauge
-from graphslam.eif.problem import Problem
 from graphslam.engines import gtsam_model
 from graphslam.engines.gtsam_batch import anchored_factors
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.problem import Problem
 from tests.worlds import world
 
 pytestmark = pytest.mark.parametrize("dimension", [2, 3])

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from graphslam import Graph, eif, geometry
-from graphslam.eif.chordal import _nearest_rotations
+from graphslam.initialize.chordal import _nearest_rotations
 from tests.worlds import random_information, random_poses
 
 

@@ -8,8 +8,8 @@ import graphslam
 from graphslam import InputError, Kind, geometry
 from graphslam.eif import prune
 from graphslam.formats.map_server import read_grid
-from graphslam.matching.search import ON_WALL, Field, Window
 from graphslam.occupancy import OCCUPIED
+from graphslam.scans.search import ON_WALL, Field, Window
 from graphslam_frontends.laser import map_scans
 from tests import rooms
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from graphslam.arrays import Floats
-from graphslam.errors import FormatError
 from graphslam.formats.text import replacing
+from graphslam.model.errors import FormatError
 
 _MOST_HEADER_LINES = 10_000
 _MERGED_COMMENT = b"comment A map merged by graphslam"

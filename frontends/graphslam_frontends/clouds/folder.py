@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from graphslam import geometry
-from graphslam.errors import FormatError
+from graphslam.model.errors import FormatError
 from graphslam_frontends.clouds import stamps
 from graphslam_frontends.clouds.files import READERS, is_merged, read_cloud
 from graphslam_frontends.logs.choices import as_mounting

@@ -6,10 +6,10 @@ from os import PathLike
 from pathlib import Path
 
 import graphslam
-from graphslam.errors import InputError
-from graphslam.extras import require_open3d
 from graphslam.formats import check_writable
 from graphslam.graph import Graph
+from graphslam.model.errors import InputError
+from graphslam.model.extras import require_open3d
 from graphslam.result import Result
 from graphslam_frontends.clouds.files import write_merged
 from graphslam_frontends.clouds.key_frames import KeyFrames

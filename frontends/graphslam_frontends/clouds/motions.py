@@ -3,7 +3,7 @@
 import numpy as np
 
 from graphslam.arrays import Floats
-from graphslam.eif.retraction import retract
+from graphslam.solver.retraction import retract
 
 
 def moved(pose: Floats, step: Floats) -> Floats:

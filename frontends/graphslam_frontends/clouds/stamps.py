@@ -4,8 +4,8 @@ import re
 from datetime import UTC, datetime
 from pathlib import Path
 
-from graphslam.errors import FormatError
 from graphslam.formats.text import parse_numbers, read_text, split_lines
+from graphslam.model.errors import FormatError
 
 LISTS = "times.txt", "timestamps.txt"
 _FIRST_EPOCH_S = 1e8  # a smaller whole number is an index

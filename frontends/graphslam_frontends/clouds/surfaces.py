@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from graphslam.arrays import Floats, Ints
-from graphslam.extras import require_open3d
+from graphslam.model.extras import require_open3d
 
 POINTS = 5000  # of a cloud, after thinning; this sets the voxel, and so every other length
 KEPT_SHARE = 0.8  # of a cloud that has fewer

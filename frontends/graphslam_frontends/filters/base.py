@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import helper
-from graphslam.factors.algebra import wrap
+from graphslam.geometry.algebra import wrap
 
 UNKNOWN = -1
 MATCH_GATE, NEW_GATE = 6.0, 16.0  # a sighting between the two is neither matched nor new

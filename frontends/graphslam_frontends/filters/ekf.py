@@ -6,7 +6,7 @@ import numpy as np
 
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import helper, kernel
-from graphslam.factors.algebra import wrap
+from graphslam.geometry.algebra import wrap
 from graphslam.sparse.blocks import at
 from graphslam_frontends.filters.base import (
     MISREADING,

@@ -10,10 +10,10 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.association.scene import Sightings
 from graphslam.eif import dead_reckon
-from graphslam.errors import GraphError
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
-from graphslam.online.native import from_the_origin
+from graphslam.incremental.native import from_the_origin
+from graphslam.model.errors import GraphError
 from graphslam_frontends.filters.base import Filter
 
 

@@ -9,7 +9,7 @@ from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
-from graphslam.matching.closures import (
+from graphslam.scans.closures import (
     NEAR_M,
     SPAN,
     STRIDE,
@@ -19,8 +19,8 @@ from graphslam.matching.closures import (
     focus_of,
     nearest_of_each_visit,
 )
-from graphslam.matching.search import Window
-from graphslam.matching.submaps import KeyFrame, Submap
+from graphslam.scans.search import Window
+from graphslam.scans.submaps import KeyFrame, Submap
 
 YOUNGEST = SPAN + STRIDE + 10  # key frames; the tracker has matched those after that already
 MOST_VISITS = 3

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 import graphslam
-from graphslam.errors import InputError
 from graphslam.graph import Graph
-from graphslam.matching.closures import Closure, add_closures
+from graphslam.model.errors import InputError
 from graphslam.result import Result
+from graphslam.scans.closures import Closure, add_closures
 from graphslam_frontends.laser.loops import Loops
 from graphslam_frontends.laser.tracking import Step, Tracker
 from graphslam_frontends.logs.readings import Scan

@@ -4,7 +4,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.matching.outlines import outline_of, thinned
+from graphslam.scans.outlines import outline_of, thinned
 from graphslam_frontends.logs.readings import Scan
 
 TELLING_RAD = 0.02  # of turning in a sweep, for a scan to show the direction

@@ -7,10 +7,10 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.matching.closures import LEAST_POINTS, in_own_frame
-from graphslam.matching.search import Window
-from graphslam.matching.submaps import KeyFrame, Submap, sample
-from graphslam.matching.surfaces import Fit, Surface
+from graphslam.scans.closures import LEAST_POINTS, in_own_frame
+from graphslam.scans.search import Window
+from graphslam.scans.submaps import KeyFrame, Submap, sample
+from graphslam.scans.surfaces import Fit, Surface
 from graphslam_frontends.laser.sweeps import Sweeps
 from graphslam_frontends.logs.readings import Scan
 

@@ -1,6 +1,6 @@
 """Localisation in a finished map. See docs/localization.md."""
 
-from graphslam.sensing import Beams, Sightings, State
+from graphslam.model.sensing import Beams, Sightings, State
 from graphslam_frontends.localization.choosing import create_localizer
 from graphslam_frontends.localization.localizer import Estimate, Localizer
 from graphslam_frontends.localization.maps import LandmarkMap, read_map

@@ -2,7 +2,7 @@
 
 from weakref import WeakKeyDictionary
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 from graphslam.occupancy import OccupancyGrid
 from graphslam_frontends.localization.ekf import Hypotheses
 from graphslam_frontends.localization.histogram import Histogram

@@ -9,9 +9,9 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.errors import InputError
 from graphslam.graph import Graph
-from graphslam.sensing import Beams, Reading, Sightings, State
+from graphslam.model.errors import InputError
+from graphslam.model.sensing import Beams, Reading, Sightings, State
 from graphslam_frontends.filters.base import UNKNOWN
 from graphslam_frontends.filters.feeding import stops_of
 from graphslam_frontends.localization.localizer import Estimate, Localizer

@@ -10,7 +10,7 @@ from scipy import ndimage
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import helper, kernel
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 from graphslam.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 
 Bytes: TypeAlias = NDArray[np.uint8]

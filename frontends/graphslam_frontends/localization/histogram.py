@@ -11,7 +11,7 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import kernel
-from graphslam.factors.algebra import wrap
+from graphslam.geometry.algebra import wrap
 from graphslam_frontends.localization.bins import cells_of
 from graphslam_frontends.localization.localizer import Localizer
 from graphslam_frontends.localization.mcl import move

@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import helper, kernel
-from graphslam.errors import InputError
-from graphslam.sensing import Reading, Sightings
+from graphslam.model.errors import InputError
+from graphslam.model.sensing import Reading, Sightings
 from graphslam_frontends.filters.base import UNKNOWN, innovation, narrow, pose_spread, weighed
 from graphslam_frontends.localization.maps import LandmarkMap
 from graphslam_frontends.localization.mixture import Mixture

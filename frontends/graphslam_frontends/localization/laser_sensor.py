@@ -8,9 +8,9 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
+from graphslam.model.sensing import Beams, Reading
 from graphslam.occupancy import FREE, OccupancyGrid
-from graphslam.sensing import Beams, Reading
 from graphslam_frontends.localization.bins import cells_of, is_near
 from graphslam_frontends.localization.field import (
     FAR,

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.errors import InputError
-from graphslam.sensing import FARTHEST_M, Reading, State
-from graphslam.validation import as_numbers
+from graphslam.model.errors import InputError
+from graphslam.model.sensing import FARTHEST_M, Reading, State
+from graphslam.model.validation import as_numbers
 from graphslam_frontends.filters.base import moments, motion_slopes
 from graphslam_frontends.localization.bins import is_near, modes_of
 from graphslam_frontends.localization.mixture import NEGLIGIBLE, Mixture, normalized

@@ -7,7 +7,7 @@ import numpy as np
 
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
-from graphslam.factors.algebra import wrap
+from graphslam.geometry.algebra import wrap
 from graphslam_frontends.filters.base import low_variance_draw
 
 NEGLIGIBLE = 1e-9  # of the heaviest weight

@@ -7,7 +7,7 @@ import numpy as np
 from graphslam.formats.text import write_lines
 from graphslam.formats.trajectories import write_tum
 from graphslam.graph import Graph
-from graphslam.validation import upper_triangles
+from graphslam.model.validation import upper_triangles
 from graphslam_frontends.localization.feeding import Trail
 from graphslam_frontends.localization.maps import Map
 

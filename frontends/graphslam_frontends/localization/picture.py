@@ -9,8 +9,8 @@ from matplotlib.transforms import Affine2D
 
 from graphslam import geometry
 from graphslam.formats.picture import CLOSURE, LANDMARK, PATH, REJECTED, draw_ellipses, save
+from graphslam.model.sensing import State
 from graphslam.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
-from graphslam.sensing import State
 from graphslam_frontends.localization.feeding import Trail
 from graphslam_frontends.localization.maps import Map
 

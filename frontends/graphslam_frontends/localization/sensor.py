@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from graphslam.arrays import Floats
-from graphslam.sensing import Reading
+from graphslam.model.sensing import Reading
 from graphslam_frontends.localization.mixture import Mixture
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
-from graphslam.errors import FormatError
+from graphslam.model.errors import FormatError
 from graphslam_frontends.logs.carmen import CarmenLog, is_carmen
 from graphslam_frontends.logs.choices import Choices, as_mounting
 from graphslam_frontends.logs.readings import Cloud, Recording, Scan

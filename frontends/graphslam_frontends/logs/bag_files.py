@@ -9,7 +9,7 @@ from typing import Any
 from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_typestore
 
-from graphslam.errors import FormatError
+from graphslam.model.errors import FormatError
 from graphslam_frontends.logs.salvage import salvage
 from graphslam_frontends.logs.signatures import suffix_of
 

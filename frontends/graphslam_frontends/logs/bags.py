@@ -8,7 +8,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.errors import FormatError
+from graphslam.model.errors import FormatError
 from graphslam_frontends.logs.bag_files import BagFiles
 from graphslam_frontends.logs.choices import NO_ODOMETRY, Choices, choose, level_beams
 from graphslam_frontends.logs.frames import Frames, Trajectory, follow, frame_of, stamp_of

@@ -7,7 +7,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.errors import FormatError, InputError
+from graphslam.model.errors import FormatError, InputError
 
 NO_ODOMETRY = "none"
 

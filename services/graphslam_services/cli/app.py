@@ -14,7 +14,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from graphslam.errors import GraphslamError, InputError
+from graphslam.model.errors import GraphslamError, InputError
 
 # Each is a module of this package with a function of the same name.
 COMMANDS = [

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 
 if TYPE_CHECKING:
     from graphslam.graph import Graph

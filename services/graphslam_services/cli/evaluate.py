@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 from graphslam_services.cli.console import JsonFlag, report
 
 

@@ -10,10 +10,10 @@ def info(inputs: Inputs, dialect: Dialect = None, as_json: JsonFlag = False) -> 
     """
     import numpy as np
 
-    from graphslam.eif.gauge import Gauge
-    from graphslam.eif.problem import Problem
-    from graphslam.eif.reckoning import complete
     from graphslam.formats import read_all
+    from graphslam.initialize.reckoning import complete
+    from graphslam.solver.gauge import Gauge
+    from graphslam.solver.problem import Problem
 
     graph = read_all(inputs, dialect)
     problem = Problem.of(graph)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from graphslam.errors import GraphError, InputError
+from graphslam.model.errors import GraphError, InputError
 from graphslam_services.cli.console import PATIENCE_S, Dialect, JsonFlag, progress_bar, report
 from graphslam_services.cli.recordings import Mounting, OdometryTopic, Topic, opened
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 from graphslam.wire import DEFAULT_ROBOT
 from graphslam_services.cli.console import PATIENCE_S, Folder, JsonFlag, deliver, make_folder
 from graphslam_services.cli.recordings import Mounting, OdometryTopic, Topic, mapped, opened

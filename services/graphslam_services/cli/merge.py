@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 from graphslam_services.cli.console import (
     Dialect,
     Inputs,

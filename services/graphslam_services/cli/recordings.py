@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 from graphslam_services.cli.console import progress_bar
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 from graphslam_services.cli.console import JsonFlag, report
 
 

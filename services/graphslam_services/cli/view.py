@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 from graphslam_services.cli.console import (
     Dialect,
     JsonFlag,

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import graphslam
-from graphslam.errors import GraphslamError, InputError
 from graphslam.formats import check_writable
 from graphslam.formats.text import replacing, write_lines
+from graphslam.model.errors import GraphslamError, InputError
 from graphslam_services.jobs.cluster import connected
 
 VERSION = 1  # of the record that marks an input as done

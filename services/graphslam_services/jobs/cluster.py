@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from graphslam.errors import GraphslamError
-from graphslam.extras import require
+from graphslam.model.errors import GraphslamError
+from graphslam.model.extras import require
 
 PATIENCE_S = 10
 

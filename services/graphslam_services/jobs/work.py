@@ -6,9 +6,9 @@ from contextlib import nullcontext
 import numpy as np
 
 import graphslam
-from graphslam.errors import GraphError
 from graphslam.graph import Graph
-from graphslam.renaming import renamed
+from graphslam.model.errors import GraphError
+from graphslam.model.renaming import renamed
 from graphslam.v1.batch_pb2 import Batch, Change
 from graphslam.v1.jobs_pb2 import MergeJob
 from graphslam.wire.decoding import Decoder

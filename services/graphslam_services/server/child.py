@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from graphslam.client import Client
-from graphslam.errors import GraphslamError
 from graphslam.graph import Graph
+from graphslam.model.errors import GraphslamError
 from graphslam.result import Result
 
 

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
-from graphslam.errors import GraphslamError
+from graphslam.model.errors import GraphslamError
 from graphslam.v1 import jobs_pb2 as pb
 from graphslam.wire import check_map_id
 from graphslam.wire.encoding import MOST_BYTES

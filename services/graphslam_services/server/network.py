@@ -9,7 +9,7 @@ from typing import Any
 
 import grpc
 
-from graphslam.errors import InputError
+from graphslam.model.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from graphslam.errors import FormatError, InputError, newer_format
 from graphslam.formats.text import read_text, replacing
+from graphslam.model.errors import FormatError, InputError, newer_format
 from graphslam_services.refusals import Refusal
 
 VERSION = 1

@@ -4,8 +4,8 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from graphslam.errors import GraphslamError, InputError, newer_format
 from graphslam.formats.text import replacing
+from graphslam.model.errors import GraphslamError, InputError, newer_format
 
 VERSION = 1
 FILE_NAME = "maps.sqlite"

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from graphslam.errors import GraphError
+from graphslam.model.errors import GraphError
 from graphslam.v1.batch_pb2 import Batch, Change
 from graphslam.v1.maps_pb2 import Acknowledgement
 from graphslam.wire.decoding import Decoder

@@ -6,8 +6,8 @@ import numpy as np
 
 from graphslam import association, eif
 from graphslam.association.editing import others
-from graphslam.errors import GraphError
 from graphslam.graph import Graph
+from graphslam.model.errors import GraphError
 from graphslam.v1 import batch_pb2
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.v1.landmarks_pb2 import Correspondence

@@ -9,14 +9,14 @@ from itertools import takewhile
 import numpy as np
 
 from graphslam.association.editing import assign, enact, sightings_of
-from graphslam.decisions import Decision
-from graphslam.eif.removal import marginalize
-from graphslam.errors import GraphError
 from graphslam.graph import Graph, with_tables
-from graphslam.online.engine import OnlineEngine
-from graphslam.online.odometers import Odometers
+from graphslam.incremental.engine import OnlineEngine
+from graphslam.incremental.odometers import Odometers
+from graphslam.model.decisions import Decision
+from graphslam.model.errors import GraphError
+from graphslam.model.tables import Trust
 from graphslam.result import Result
-from graphslam.tables import Trust
+from graphslam.solver.removal import marginalize
 from graphslam.v1.batch_pb2 import Change, Removal
 from graphslam.wire.decisions import to_decision
 from graphslam.wire.decoding import Decoder

@@ -11,12 +11,12 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.errors import InputError
 from graphslam.graph import Graph
-from graphslam.sensing import State
+from graphslam.model.errors import InputError
+from graphslam.model.sensing import State
+from graphslam.model.validation import as_numbers, refuse
 from graphslam.v1.estimate_pb2 import Correction
 from graphslam.v1.localization_pb2 import LocalizationSetup, LocalizeRequest
-from graphslam.validation import as_numbers, refuse
 from graphslam.wire.localization import from_state, to_reading
 from graphslam_frontends.motion import Drift
 from graphslam_services.refusals import Refusal

@@ -60,7 +60,7 @@ def call(folder: Path, row: MapRow, method: Callable[..., T], *arguments: Any) -
 @cache
 def warm_up(dimension: int) -> None:
     """Load the solver and its kernels, so that a map's first news need not wait for that."""
-    from graphslam.online.engine import OnlineEngine
+    from graphslam.incremental.engine import OnlineEngine
 
     engine, step = OnlineEngine(dimension), geometry.identity(dimension)
     for first, second in ([0, 1, 0], [1, 2, 2]), ([2], [3]):

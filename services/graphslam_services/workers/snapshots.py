@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from graphslam.arrays import Floats, Ids, Ints
+from graphslam.model.tables import Landmarks, Poses, Variables
 from graphslam.result import Result
-from graphslam.tables import Landmarks, Poses, Variables
 from graphslam.v1 import batch_pb2
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.v1.estimate_pb2 import MapUpdate

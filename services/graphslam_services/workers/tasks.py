@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from google.protobuf.message import DecodeError
 
-from graphslam.errors import FormatError
 from graphslam.formats import slam
-from graphslam.renaming import ids_from_indices, renamed
+from graphslam.model.errors import FormatError
+from graphslam.model.renaming import ids_from_indices, renamed
 from graphslam.result import Result, Termination
 from graphslam.v1.batch_pb2 import Change
 from graphslam.v1.estimate_pb2 import Certificate, Estimate

@@ -1,0 +1,157 @@
+"""GTSAM's iSAM2, started from a solved graph and extended by news that hang on to it."""
+
+from dataclasses import replace
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats, Ids, Mask
+from graphslam.engines import gtsam_model
+from graphslam.engines.gtsam_batch import anchored_factors
+from graphslam.graph import Graph
+from graphslam.incremental.native import with_native_sightings
+from graphslam.initialize.landmarks import whole_sightings
+from graphslam.initialize.reckoning import complete
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.problem import Problem
+from graphslam.sparse.adjacency import components
+
+RELINEARIZE_EVERY = 5  # updates
+JOINT_POSES = 64  # one query for many shares the walk through the tree, and is 8 times as fast
+_LANDMARK_KEYS = 2**63  # and up; the ids of poses are their keys, and must lie below
+
+
+class IsamFailure(Exception):
+    """The object is unusable from here on."""
+
+
+class Isam:
+    """The solver is built when the first news fit, as that costs more than a full solve."""
+
+    def __init__(self, solved: Graph, *, qr: bool) -> None:
+        self._qr = qr
+        self._solver: Any = None
+        self._dimension = solved.dimension
+        problem = Problem.of(solved)
+        self._gauge = Gauge.of(problem).examined(problem.guess)
+        self._landmark_keys: dict[int, int] = {}
+        self._first_keys = self._keys(solved)
+        self._parts = dict(zip(self._first_keys, problem.parts.tolist(), strict=True))
+        self._anchored = set(problem.parts[self._gauge.anchors].tolist())
+
+    def add(self, news: Graph) -> bool:
+        """Take in the news, or return False, after which only reading is allowed.
+
+        That is the case if they start or join a part, fix a variable, tie down a part that we
+        anchor, or leave anything undetermined.
+        """
+        problem, keys = Problem.of(news), self._keys(news)
+        parts = np.array([self._parts.get(key, -1) for key in keys], np.int64)
+        known = parts >= 0
+        if self._gauge.free is not None or problem.fixed.any() or not _hangs_on(problem, known):
+            return False
+        inherited = np.full(len(keys), -1)
+        inherited[problem.parts[known]] = parts[known]
+        inherited = inherited[problem.parts]
+        priors = [term.nodes[:, 0] for term in problem.terms if term.kind.is_prior]
+        if (inherited[known] != parts[known]).any() or any(
+            self._anchored.intersection(inherited[nodes].tolist()) for nodes in priors
+        ):
+            return False
+
+        try:
+            solver = self._solver = self._solver or self._build()
+            guess = np.tile(geometry.identity(self._dimension), (len(keys), 1))
+            guess[~known] = np.nan
+            for node in np.flatnonzero(known[: problem.pose_count]).tolist():
+                guess[node] = self._pose(keys[node])
+            start, values = complete(replace(problem, guess=guess)), gtsam.Values()
+            for node in np.flatnonzero(~known).tolist():
+                values.insert(keys[node], gtsam_model.to_value(problem, node, start[node]))
+            solver.update(gtsam_model.to_factors(with_native_sightings(problem), keys), values)
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise IsamFailure(str(error)) from None
+        self._parts.update(zip(keys, inherited.tolist(), strict=True))
+        return True
+
+    def has_landmarks(self, ids: Ids) -> Mask:
+        return np.array([landmark in self._landmark_keys for landmark in ids.tolist()], bool)
+
+    def read_few(self, graph: Graph) -> Graph:
+        """Return a small graph of known variables with their estimates as its values."""
+        keys, count = self._keys(graph), len(graph.poses)
+        point = self._solver.calculateEstimateVector
+        try:
+            poses, points = list(map(self._pose, keys[:count])), list(map(point, keys[count:]))
+        except RuntimeError as error:
+            raise IsamFailure(str(error)) from None
+        return graph.with_values(np.array(poses), np.reshape(points, (-1, self._dimension)))
+
+    def marginals(self, pose_ids: Ids) -> tuple[Floats, Floats]:
+        """Return the values and covariances of a few poses."""
+        assert self._solver
+        order, keys = gtsam_model.TANGENT_ORDER[self._dimension], pose_ids.tolist()
+        try:
+            values = np.array([self._pose(key) for key in keys])
+            blocks = []
+            for group in (keys[k : k + JOINT_POSES] for k in range(0, len(keys), JOINT_POSES)):
+                joint = self._solver.jointMarginalCovariance(group)
+                blocks += [joint.at(key, key) for key in group]
+        except RuntimeError as error:
+            raise IsamFailure(str(error)) from None
+        return _finite(values), np.array(blocks)[:, order][:, :, order]
+
+    def read(self, graph: Graph) -> Graph:
+        """Return `graph`, which must be all that was added, with the estimate as its values."""
+        assert self._solver
+        try:
+            values = self._solver.calculateEstimate()
+        except RuntimeError as error:
+            raise IsamFailure(str(error)) from None
+        if self._dimension == 2:
+            poses = gtsam.utilities.extractPose2(values)
+        else:
+            rows = gtsam.utilities.extractPose3(values)
+            poses = geometry.from_matrix(rows[:, :9].reshape(-1, 3, 3), rows[:, 9:])
+        keys = map(self._landmark_keys.__getitem__, graph.landmarks.ids.tolist())
+        points = np.array([values.atVector(key) for key in keys]).reshape(-1, self._dimension)
+        return graph.with_values(_finite(poses), _finite(points))
+
+    def _keys(self, graph: Graph) -> list[int]:
+        known = self._landmark_keys
+        landmarks = graph.landmarks.ids.tolist()
+        keys = [known.setdefault(landmark, _LANDMARK_KEYS + len(known)) for landmark in landmarks]
+        return [*graph.poses.ids.tolist(), *keys]
+
+    def _pose(self, key: int) -> list[float]:
+        estimate = getattr(self._solver, f"calculateEstimatePose{self._dimension}")
+        return gtsam_model.from_pose(estimate(key))
+
+    def _build(self) -> Any:
+        settings, problem = gtsam.ISAM2Params(), self._gauge.problem
+        settings.setFactorization("QR" if self._qr else "CHOLESKY")
+        settings.relinearizeSkip = RELINEARIZE_EVERY
+        solver = gtsam.ISAM2(settings)
+        gauge = replace(self._gauge, problem=with_native_sightings(problem))
+        solver.update(
+            anchored_factors(gauge, problem.guess, self._first_keys),
+            gtsam_model.to_values(problem, problem.guess, self._first_keys),
+        )
+        return solver
+
+
+def _hangs_on(news: Problem, known: Mask) -> bool:
+    """Whether relative poses lead to each new pose, and each new landmark is seen whole."""
+    bodies, reached = components(news.node_count, news.pose_edges), np.zeros_like(known)
+    reached[bodies[known]] = True
+    if news.node_count > news.pose_count:
+        reached[whole_sightings(news)[0][:, 1]] = True
+    return bool(reached[bodies].all())
+
+
+def _finite(values: Floats) -> Floats:
+    if not np.isfinite(values).all():
+        raise IsamFailure("the estimate is not finite")
+    return values

@@ -1,0 +1,1 @@
+"""First estimates, one file for each method."""

@@ -1,0 +1,1 @@
+"""Nonlinear least squares on any types: gauge, assembly, descent, covariances, marginalising."""

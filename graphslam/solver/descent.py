@@ -1,0 +1,132 @@
+"""Gauss-Newton with a line search, and damping where that is not enough."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from graphslam.arrays import Floats
+from graphslam.result import Termination
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.options import Options
+from graphslam.solver.problem import Linearization, Score
+from graphslam.solver.stopwatch import Stopwatch
+from graphslam.sparse.cholesky import Cholesky
+from graphslam.sparse.matrix import BlockMatrix
+from graphslam.sparse.reuse import affordable_rounds, inner, solve_with_old_factor
+
+NEGLIGIBLE_COST = 1e-18
+LEAST_REACH_M = 100.0
+CALM = 1.01  # a step that divides the cost by less than this changes Ω little
+SHARES = (0.5, 0.25, 0.1, 0.03, 0.01)
+DAMPINGS = (1e-9, 1e-6, 1e-3, 1.0, 1e3)
+
+
+@dataclass(frozen=True)
+class Descent:
+    state: Floats
+    score: Score
+    costs: tuple[float, ...]
+    termination: Termination
+    reason: str
+
+
+def descend(
+    gauge: Gauge, state: Floats, options: Options, watch: Stopwatch | None = None
+) -> Descent:
+    """Step downhill until a step promises next to nothing. The cost never rises."""
+    walk = _Walk(gauge, state, watch or Stopwatch())
+
+    def stop(termination: Termination, reason: str) -> Descent:
+        return Descent(walk.here.state, walk.here.score, tuple(walk.costs), termination, reason)
+
+    if not math.isfinite(walk.costs[-1]):
+        return stop(Termination.DIVERGED, "the cost at the start is not finite")
+    for iteration in range(1, options.max_iterations + 1):
+        moved, settled = walk.advance(options.tolerance * walk.costs[-1] + NEGLIGIBLE_COST)
+        if moved and options.progress:
+            options.progress(iteration, walk.costs[-1])
+        if settled:
+            reason = f"a step lowers the cost by less than {options.tolerance:g} of it"
+            return stop(Termination.CONVERGED, reason)
+        if not moved:
+            return stop(Termination.CONVERGED, "no step, however short, lowers the cost")
+    return stop(
+        Termination.MAX_ITERATIONS, f"the cost still fell after {len(walk.costs) - 1} steps"
+    )
+
+
+class _Walk:
+    """Where a descent stands, and the factor that it last worked out."""
+
+    def __init__(self, gauge: Gauge, state: Floats, watch: Stopwatch) -> None:
+        self._gauge, self._watch = gauge, watch
+        self._factor = Cholesky(gauge.structure, gauge.problem.block_size)
+        self.here = gauge.linearize(state)
+        self.costs = [self.here.score.cost]
+        self._determined = self._bold = gauge.free is None
+        # Along a direction that is left free, or nearly so, a step can be of any length.
+        self._reach = math.inf if self._determined else max(np.ptp(state, 0).max(), LEAST_REACH_M)
+        watch.lap("construct")
+
+    def advance(self, negligible: float) -> tuple[bool, bool]:
+        """Try a step. Return whether the cost fell, and whether it promised next to nothing."""
+        for step in self._steps(negligible):
+            settled = abs(inner(step, self.here.xi)) <= negligible
+            if not self._determined:
+                step *= self._reach / max(np.abs(step).max(), self._reach)
+            trials = [self._last_trial(step)] if settled else self._trials(step)
+            better = next((trial for trial in trials if trial.score.cost < self.costs[-1]), None)
+            self._watch.lap("construct")
+            if better:
+                self.here = better
+                self.costs.append(better.score.cost)
+            if better or settled:
+                return bool(better), settled
+        return False, False
+
+    def _steps(self, negligible: float) -> Iterator[Floats]:
+        """Yield ever more careful steps, the cheapest first."""
+        omega, xi, costs = self.here.omega, self.here.xi, self.costs
+        # After a long step an old factor seldom serves: then it is tried only if a new one is dear.
+        if (
+            self._determined
+            and len(costs) > 1
+            and (costs[-2] < CALM * costs[-1] or affordable_rounds(self._factor) > 2)
+        ):
+            step = solve_with_old_factor(self._factor, omega, xi, negligible)
+            self._watch.lap("solve")
+            if step is not None:
+                yield step
+        yield self._solve(omega, xi)
+        for damping in DAMPINGS:
+            boost = 1 + damping * np.eye(xi.shape[1])
+            yield self._solve(replace(omega, diagonal=omega.diagonal * boost), xi)
+
+    def _trials(self, step: Floats) -> Iterator[Linearization]:
+        """Yield where the whole step leads, and then ever shorter shares of it."""
+        yield (whole := self._after(self.here, step))
+        # A step that bends a long loop often tears its stiff joints, and the next one mends them.
+        if self._bold and math.isfinite(whole.score.cost):
+            self._watch.lap("construct")
+            yield self._after(whole, self._solve(whole.omega, whole.xi))
+            self._bold = False
+        for share in SHARES:
+            yield self._after(self.here, share * step)
+
+    def _last_trial(self, step: Floats) -> Linearization:
+        """No step follows this one, so only its cost is worked out."""
+        problem = self._gauge.problem
+        state = problem.moved(self.here.state, step)
+        return Linearization(state, problem.evaluate(state), self.here.omega, self.here.xi)
+
+    def _after(self, start: Linearization, step: Floats) -> Linearization:
+        return self._gauge.linearize(self._gauge.problem.moved(start.state, step))
+
+    def _solve(self, omega: BlockMatrix, xi: Floats) -> Floats:
+        self._factor.factorize(omega)
+        self._watch.lap("factorize")
+        step = self._factor.solve(xi)
+        self._watch.lap("solve")
+        return step

@@ -1,0 +1,95 @@
+"""Lifelong mapping: fold each further visit to a place into what is known of that place."""
+
+import itertools
+
+import numpy as np
+
+from graphslam.arrays import Floats, Ints, Mask
+from graphslam.factors.kinds import Kind
+from graphslam.graph import Graph
+from graphslam.model.tables import Factors
+from graphslam.solver.problem import Problem
+from graphslam.solver.removal import KEPT, remove, solved_problem
+from graphslam.sparse.adjacency import components
+
+RECENT = 30  # poses: each robot's newest stay, and a visit so long ago is an earlier one
+REGION = 20  # poses of a first visit, on which later visits leave one joint
+CELL_STEPS, LEAST_CELL_M = 1.5, 0.25
+_NEWEST = -2
+
+
+def prune(graph: Graph) -> Graph:
+    """Return a solved graph without the poses of repeat visits. Its size then follows the area.
+
+    They are marginalised region by region. The odometry from one region to the next is dropped
+    where both ends are tied to the map without it; that alone loses information, and keeps the rest
+    sparse.
+    """
+    problem = solved_problem(graph)
+    count, robots = problem.pose_count, graph.poses.robots
+    regions = _regions(problem)
+    for robot in np.unique(robots):
+        newest = np.flatnonzero(robots == robot)[-RECENT:]
+        regions[newest] = np.where(regions[newest] == KEPT, KEPT, _NEWEST)
+    regions[problem.fixed[:count]] = KEPT
+    if not (regions >= 0).any():
+        return graph
+
+    stretches = np.cumsum(np.diff(regions, prepend=regions[0]) != 0)
+    tied = _tied(problem, regions, stretches)[stretches] & (regions != KEPT)
+
+    def stays(table: Factors) -> Mask:
+        if not table.kind.links_poses:
+            return np.ones(len(table), bool)
+        ends = graph.poses.rows(table.variables)
+        crossing = (np.diff(regions[ends])[:, 0] != 0) & tied[ends].all(axis=1)
+        return ~crossing | np.isin(table.ids, members)
+
+    members = np.concatenate([graph.poses.ids[:0], *(joint.members for joint in graph.joints)])
+    cut = graph.filter_factors(stays)
+    edges, going = (
+        Problem.of(cut).edges,
+        np.append(regions >= 0, np.zeros(len(graph.landmarks), bool)),
+    )
+    rows = np.flatnonzero(going)
+    _, firsts, places = np.unique(regions[rows], return_index=True, return_inverse=True)
+    mates = np.column_stack([rows, rows[firsts[places]]])
+    groups = components(len(going), np.vstack([edges[going[edges].all(axis=1)], mates]))
+    bases = {group: int(regions[group]) for group in np.unique(groups[going]).tolist()}
+    return remove(cut, np.where(going, groups, KEPT), bases, thin=False)
+
+
+def _regions(problem: Problem) -> Ints:
+    """Return for each pose of a repeat visit the first pose of its region, and else KEPT."""
+    positions: Floats = problem.guess[: problem.pose_count, : problem.dimension]
+    steps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
+    size = max(CELL_STEPS * np.percentile(steps, 75) if len(steps) else 0, LEAST_CELL_M)
+    around = list(itertools.product((-1, 0, 1), repeat=problem.dimension))
+    firsts: dict[tuple[int, ...], int] = {}
+    keepers: list[int] = []
+    regions = np.full(len(positions), KEPT)
+    cells = np.column_stack([problem.parts[: len(positions)], positions // size]).astype(int)
+    for row, (part, *cell) in enumerate(cells.tolist()):
+        near = ((part, *map(sum, zip(cell, shift, strict=True))) for shift in around)
+        rank = min((firsts[key] for key in near if key in firsts), default=None)
+        if rank is not None and keepers[rank] <= row - RECENT:
+            regions[row] = keepers[rank - rank % REGION]
+        else:
+            firsts.setdefault((part, *cell), len(keepers))
+            keepers.append(row)
+    return regions
+
+
+def _tied(problem: Problem, regions: Ints, stretches: Ints) -> Mask:
+    """Mark the stretches that a closure, or enough landmarks, tie to first visits."""
+    tied, sights = np.zeros(stretches[-1] + 1, bool), [np.empty((0, 2), np.int64)]
+    for term in problem.terms:
+        if term.kind is Kind.RELATIVE_POSE:
+            for own, other in term.nodes.T, term.nodes.T[::-1]:
+                tied[stretches[own[regions[other] == KEPT]]] = True
+        elif term.kind.places_landmark:
+            sights.append(term.nodes)
+    poses, landmarks = np.concatenate(sights).T
+    known = np.isin(landmarks, landmarks[regions[poses] == KEPT])
+    distinct = np.unique(np.column_stack([stretches[poses], landmarks])[known], axis=0)
+    return tied | (np.bincount(distinct[:, 0], minlength=len(tied)) >= problem.dimension)
