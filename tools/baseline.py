@@ -7,6 +7,7 @@ import json
 import shutil
 import tempfile
 import tomllib
+from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from graphslam_services.server.child import child_server
 from graphslam_services.store.database import FILE_NAME, back_up
 from tests.releases.contents import SPOOL_OWNER, of_file, of_service
 from tests.releases.interface import offered
+from tests.releases.reached import handed_out, record
 from tests.worlds import chain, world
 
 ROOT = Path(__file__).parents[1]
@@ -54,6 +56,12 @@ def fill(client: Client) -> None:
     client.configure("hall", frozen=True)
 
 
+def write_json(path: Path, entries: Mapping[str, object]) -> None:
+    """Write an entry to a line."""
+    lines = (f" {json.dumps(name)}: {json.dumps(held)}" for name, held in entries.items())
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def main() -> None:
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     with tempfile.TemporaryDirectory() as scratch:
@@ -63,14 +71,14 @@ def main() -> None:
             back_up(data, made)
             client.export_map("yard", made / "exported.slam")
             contents = {FILE_NAME: of_service(client)}
+            write_json(made / "reached.json", record(handed_out(client, Path(scratch))))
         (made / "lock").unlink()
         graphslam.write(graphslam.optimize(every_kind(3), robust=True), made / "solved.slam")
         contents |= {path.name: of_file(path) for path in sorted(made.glob("*.slam"))}
         with closing(Spool(made / "robot.spool", SPOOL_OWNER)) as spool:
             line = Timeline(chain(3), "robot")
             spool.append([line.batch(*cut).SerializeToString() for cut in line.cuts(0, 2)])
-        lines = (f" {json.dumps(name)}: {json.dumps(held)}" for name, held in contents.items())
-        (made / "contents.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        write_json(made / "contents.json", contents)
         (made / "interface.txt").write_text("\n".join(sorted(offered())) + "\n")
         shutil.rmtree(folder := ROOT / "tests" / "releases" / version, ignore_errors=True)
         shutil.copytree(made, folder, copy_function=shutil.copyfile)

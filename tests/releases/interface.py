@@ -46,9 +46,16 @@ def _lines(path, thing):
             )
         thing = thing.__init__ if "__init__" in names else None
     if inspect.isfunction(thing) or inspect.ismethod(thing):
-        for place, parameter in enumerate(inspect.signature(thing).parameters.values()):
-            where = f" at {place}" if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else ""
-            optional = " optional" if parameter.default is not parameter.empty else ""
-            if parameter.name != "self":
-                lines.add(f"{path}({parameter.name}){where}{optional}")
+        lines |= {path + line for line in parameters(thing)}
+    return lines
+
+
+def parameters(function):
+    """Return a line for each parameter: its name, its place, and whether it may be left out."""
+    lines = set()
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        where = f" at {place}" if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else ""
+        optional = " optional" if parameter.default is not parameter.empty else ""
+        if parameter.name != "self":
+            lines.add(f"({parameter.name}){where}{optional}")
     return lines

@@ -10,6 +10,7 @@ from graphslam.client import Client
 from graphslam_services.server.child import child_server
 from tests.releases.contents import SPOOL_OWNER, of_file, of_service
 from tests.releases.interface import offered
+from tests.releases.reached import facts, handed_out
 from tests.worlds import chain
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/contents.json"))
@@ -25,6 +26,23 @@ def check(found, release, name, tolerance):
 
 def test_all_that_was_offered_still_is(release):
     assert not set((release / "interface.txt").read_text().splitlines()) - offered()
+
+
+def test_all_that_programs_reached_on_graphs_results_and_answers_is_there(
+    release, address, tmp_path
+):
+    with Client(address) as client:
+        things = handed_out(client, tmp_path)
+    broken = []
+    for expression, recorded in json.loads((release / "reached.json").read_text()).items():
+        try:
+            found = facts(expression, things)
+        except Exception as error:
+            broken.append(f"{expression} raises {error!r}")
+        else:
+            if missing := set(recorded) - found:
+                broken.append(f"{expression} lacks {sorted(missing)}, and has {sorted(found)}")
+    assert not broken, "\n".join(broken)
 
 
 @pytest.mark.parametrize("name", ["exported.slam", "solved.slam"])
