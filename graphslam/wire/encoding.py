@@ -91,7 +91,7 @@ def encode_news(graph: Graph, robot: str) -> tuple[pb.Batch, list[int]] | None:
 
 def room_of(scans: Scans) -> Ints:
     """Return how many of a batch's items each scan counts for."""
-    return np.array([1 + len(points) // POINTS_PER_ITEM for points in scans.points], int)
+    return np.array([max(1, -(-len(points) // POINTS_PER_ITEM)) for points in scans.points], int)
 
 
 def flat(column: Any, is_default: Any = None) -> list[Any]:

@@ -30,7 +30,7 @@ class Timeline:
         if (scans_room > MOST_ITEMS).any():
             raise GraphError(
                 f"the scan of pose {graph.scans.poses[scans_room.argmax()]} is too large to send; "
-                f"keep fewer than {MOST_ITEMS * POINTS_PER_ITEM:,} of its points"
+                f"keep at most {MOST_ITEMS * POINTS_PER_ITEM:,} of its points"
             )
         self._graph, self._robot = graph, robot
         self._others = [name for name in graph.robots if name != robot]
