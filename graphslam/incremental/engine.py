@@ -99,9 +99,7 @@ class OnlineEngine:
         self.graph.extend(news)
         self._factor_count += news.factor_count
         self._unnamed |= needs_association(news)
-        if trust:  # some may have been marginalised since
-            present = {i for table in self.graph.factors.values() for i in table.ids.tolist()}
-            apply_trust(self.graph, {i: word for i, word in trust.items() if i in present})
+        apply_trust(self.graph, trust)
 
     def edit(self, change: Callable[[Graph], Graph]) -> None:
         """Change the graph in any way. The next update is a full solve."""

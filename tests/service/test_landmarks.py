@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import graphslam
-from graphslam import Graph, Kind, association, eif
+from graphslam import Graph, Kind, Trust, association, eif
 from graphslam.association.editing import sightings_of
 from graphslam.client import RequestError
 from graphslam.v1 import maps_pb2 as pb
@@ -127,3 +127,32 @@ def test_a_closure_to_a_pose_that_was_let_go_still_counts(client, name, rng):
     client.add(name, news)
     poses = client.poses(name)
     assert np.linalg.norm(poses.values[-1, :2] - poses.values[50, :2]) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("removed_by", ["pruning", "pruning that has ended", "request", "both"])
+def test_a_factor_that_was_marginalised_can_be_withdrawn_and_restored(
+    client, name, rng, removed_by
+):
+    graph, false = laps(rng, 2), Graph()
+    false.add_relative_pose(50, 150, [0, 2, 0], sigmas=0.002)
+    client.replay(name, graph)
+    ids = client.add(name, false)
+    if removed_by in ("request", "both"):
+        client.marginalize(name, poses=[("robot", 150)])
+    if removed_by != "request":
+        client.configure(name, lifelong=True)
+    before = client.poses(name)
+    assert 150 not in before.indices
+    if removed_by == "pruning that has ended":
+        client.configure(name, lifelong=False)
+
+    def errors():
+        poses = client.poses(name)
+        truth = graphslam.optimize(graph).poses.at(poses.indices)
+        return np.abs(poses.values - truth)[:, :2].max()
+
+    assert errors() > 0.3
+    client.set_trust(name, ids, Trust.MUTE)
+    assert errors() < 0.05
+    client.set_trust(name, ids, Trust.DEFAULT)
+    assert errors() > 0.3

@@ -23,7 +23,7 @@ from graphslam.wire.decoding import Decoder
 
 
 class Outrun(Exception):
-    """News name a pose that a lifelong map has let go. A new follower must read the whole log."""
+    """An entry names a pose or factor that has been marginalised; a new follower must read all."""
 
 
 class Follower:
@@ -31,9 +31,17 @@ class Follower:
         self.decoder, self.odometers = Decoder(dimension), Odometers()
         self.engine = OnlineEngine(dimension, batch_engine)
         self._merges: dict[int, Decision] = {}  # in force, with the sightings that came later too
+        self._has_pruned = False  # or may have: the map is lifelong, or once was
 
     def advance(self, changes: Iterable[Change]) -> None:
-        entries, edits = iter(changes), list[Change]()
+        """The last word on a factor's trust holds from the start, and so before any removal."""
+        changes, edits, resumed = list(changes), list[Change](), bool(self.decoder.sequences)
+        entries, words = iter(changes), dict[int, Trust]()
+        for said in (change.trust for change in changes if change.HasField("trust")):
+            words |= dict.fromkeys(said.factor_ids, Trust(said.trust))
+        earlier = {factor for factor in words if factor < self.decoder.factor_count}
+        if earlier and not earlier <= _factor_ids(self.engine.graph):
+            raise Outrun
 
         def is_news(change: Change) -> bool:
             if change.WhichOneof("kind") in ("decision", "removal"):
@@ -41,8 +49,11 @@ class Follower:
             return not edits
 
         while True:
-            news, trust = self._read(takewhile(is_news, entries))
-            if self.decoder.settings.lifelong and self.engine.summary:
+            news, settings = self._read(takewhile(is_news, entries)), self.decoder.settings
+            trust = {i: words.pop(i) for i in [*words] if i < self.decoder.factor_count}
+            # Pruning waits for the last entry, since those before it may name any pose.
+            self.engine.configure(robust=settings.robust, lifelong=settings.lifelong and not edits)
+            if resumed and self._has_pruned:
                 old = np.setdiff1d(news.poses.ids, np.array(self.decoder.fresh, np.uint64))
                 if not np.isin(old, self.engine.graph.poses.ids).all():
                     raise Outrun
@@ -81,8 +92,10 @@ class Follower:
             raise GraphError("a robot's newest pose must stay, for its next step; leave it out")
         return marginalize(solved, poses=poses, landmarks=removal.landmarks[:], thin=removal.thin)
 
-    def _read(self, changes: Iterable[Change]) -> tuple[Graph, dict[int, Trust]]:
-        news, trust = self.decoder.decode(changes)
+    def _read(self, changes: Iterable[Change]) -> Graph:
+        changes = list(changes)
+        self._has_pruned |= any(change.settings.lifelong for change in changes)
+        news, _ = self.decoder.decode(changes)
         self.odometers.advance(news)
         settings = self.decoder.settings
         self.engine.configure(robust=settings.robust, lifelong=settings.lifelong)
@@ -92,7 +105,7 @@ class Follower:
                 news = assign(news, moved, merge.target)
                 news = with_tables(news, news.landmarks.take(news.landmarks.ids != merge.source))
                 self._merges[merge.id] = replace(merge, factors=np.append(merge.factors, moved))
-        return news, trust
+        return news
 
     def _note(self, decision: Decision) -> None:
         self._merges.pop(decision.id, None)
@@ -109,3 +122,7 @@ class Follower:
         else:
             smaller = self.removed(self.engine.solve().graph, change.removal)
             self.engine.edit(lambda _: smaller)
+
+
+def _factor_ids(graph: Graph) -> set[int]:
+    return {factor for table in graph.factors.values() for factor in table.ids.tolist()}
