@@ -22,6 +22,8 @@ class OccupancyGrid:
     resolution_m: float
     origin: tuple[float, float, float]
     """map_T_grid, at the outer corner of cell [0, 0]."""
+    stray_count: int = 0
+    """Scan points that were left out because they lie far beyond all others."""
 
     def __post_init__(self) -> None:
         check_resolution(self.resolution_m)

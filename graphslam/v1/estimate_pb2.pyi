@@ -306,8 +306,15 @@ class MapUpdate(_message.Message):
     POSES_FIELD_NUMBER: _builtins.int
     LANDMARKS_FIELD_NUMBER: _builtins.int
     MORE_FIELD_NUMBER: _builtins.int
+    REMOVED_POSES_FIELD_NUMBER: _builtins.int
+    REMOVED_LANDMARKS_FIELD_NUMBER: _builtins.int
+    COMPLETE_FIELD_NUMBER: _builtins.int
     more: _builtins.bool
-    """The next message continues this one's poses and landmarks, and has no other news."""
+    """The next message continues this one's poses, landmarks and removals, and has nothing else."""
+    complete: _builtins.bool
+    """The update lists every pose and landmark, so forget those that it lacks. This is how removals
+    are told to a watcher whose earlier state the server does not know, as after a restart.
+    """
     @_builtins.property
     def estimate(self) -> Global___Estimate:
         """What it includes."""
@@ -328,6 +335,14 @@ class MapUpdate(_message.Message):
     def landmarks(self) -> _batch_pb2.Landmarks:
         """Landmarks likewise."""
 
+    @_builtins.property
+    def removed_poses(self) -> _batch_pb2.PoseKeys:
+        """Poses that have left the map, by marginalising or pruning. Some may never have been reported."""
+
+    @_builtins.property
+    def removed_landmarks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Landmarks that have left it likewise, or by a merge."""
+
     def __init__(
         self,
         *,
@@ -337,10 +352,13 @@ class MapUpdate(_message.Message):
         poses: _batch_pb2.Poses | None = ...,
         landmarks: _batch_pb2.Landmarks | None = ...,
         more: _builtins.bool = ...,
+        removed_poses: _batch_pb2.PoseKeys | None = ...,
+        removed_landmarks: _abc.Iterable[_builtins.int] | None = ...,
+        complete: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate", "landmarks", b"landmarks", "poses", b"poses"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate", "landmarks", b"landmarks", "poses", b"poses", "removed_poses", b"removed_poses"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrections", b"corrections", "estimate", b"estimate", "landmarks", b"landmarks", "more", b"more", "poses", b"poses", "robots", b"robots"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["complete", b"complete", "corrections", b"corrections", "estimate", b"estimate", "landmarks", b"landmarks", "more", b"more", "poses", b"poses", "removed_landmarks", b"removed_landmarks", "removed_poses", b"removed_poses", "robots", b"robots"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

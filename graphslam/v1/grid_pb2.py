@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17graphslam/v1/grid.proto\x12\x0cgraphslam.v1\"E\n\x0f\x44rawGridRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\x0cresolution_m\x18\x02 \x01(\x01\x12\x0e\n\x06\x62ounds\x18\x03 \x03(\x01\"\x9c\x01\n\x04Grid\x12\x10\n\x08revision\x18\x01 \x01(\x04\x12\x14\n\x0cresolution_m\x18\x02 \x01(\x01\x12\x12\n\norigin_x_m\x18\x03 \x01(\x01\x12\x12\n\norigin_y_m\x18\x04 \x01(\x01\x12\r\n\x05width\x18\x05 \x01(\r\x12\x0e\n\x06height\x18\x06 \x01(\r\x12%\n\x05tiles\x18\x07 \x03(\x0b\x32\x16.graphslam.v1.GridTile\"E\n\x08GridTile\x12\x0e\n\x06\x63olumn\x18\x01 \x01(\r\x12\x0b\n\x03row\x18\x02 \x01(\r\x12\r\n\x05width\x18\x03 \x01(\r\x12\r\n\x05\x63\x65lls\x18\x04 \x01(\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17graphslam/v1/grid.proto\x12\x0cgraphslam.v1\"E\n\x0f\x44rawGridRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\x0cresolution_m\x18\x02 \x01(\x01\x12\x0e\n\x06\x62ounds\x18\x03 \x03(\x01\"\xb1\x01\n\x04Grid\x12\x10\n\x08revision\x18\x01 \x01(\x04\x12\x14\n\x0cresolution_m\x18\x02 \x01(\x01\x12\x12\n\norigin_x_m\x18\x03 \x01(\x01\x12\x12\n\norigin_y_m\x18\x04 \x01(\x01\x12\r\n\x05width\x18\x05 \x01(\r\x12\x0e\n\x06height\x18\x06 \x01(\r\x12%\n\x05tiles\x18\x07 \x03(\x0b\x32\x16.graphslam.v1.GridTile\x12\x13\n\x0bstray_count\x18\x08 \x01(\x04\"E\n\x08GridTile\x12\x0e\n\x06\x63olumn\x18\x01 \x01(\r\x12\x0b\n\x03row\x18\x02 \x01(\r\x12\r\n\x05width\x18\x03 \x01(\r\x12\r\n\x05\x63\x65lls\x18\x04 \x01(\x0c\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,7 +34,7 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DRAWGRIDREQUEST']._serialized_start=41
   _globals['_DRAWGRIDREQUEST']._serialized_end=110
   _globals['_GRID']._serialized_start=113
-  _globals['_GRID']._serialized_end=269
-  _globals['_GRIDTILE']._serialized_start=271
-  _globals['_GRIDTILE']._serialized_end=340
+  _globals['_GRID']._serialized_end=290
+  _globals['_GRIDTILE']._serialized_start=292
+  _globals['_GRIDTILE']._serialized_end=361
 # @@protoc_insertion_point(module_scope)

@@ -67,6 +67,7 @@ class Grid(_message.Message):
     WIDTH_FIELD_NUMBER: _builtins.int
     HEIGHT_FIELD_NUMBER: _builtins.int
     TILES_FIELD_NUMBER: _builtins.int
+    STRAY_COUNT_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The estimate's revision."""
     resolution_m: _builtins.float
@@ -79,6 +80,8 @@ class Grid(_message.Message):
     """The count of columns."""
     height: _builtins.int
     """The count of rows."""
+    stray_count: _builtins.int
+    """The count of scan points that were left out because they lie far beyond all others."""
     @_builtins.property
     def tiles(self) -> _containers.RepeatedCompositeFieldContainer[Global___GridTile]:
         """Cells that lie in no tile are unknown."""
@@ -93,10 +96,11 @@ class Grid(_message.Message):
         width: _builtins.int = ...,
         height: _builtins.int = ...,
         tiles: _abc.Iterable[Global___GridTile] | None = ...,
+        stray_count: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["height", b"height", "origin_x_m", b"origin_x_m", "origin_y_m", b"origin_y_m", "resolution_m", b"resolution_m", "revision", b"revision", "tiles", b"tiles", "width", b"width"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["height", b"height", "origin_x_m", b"origin_x_m", "origin_y_m", b"origin_y_m", "resolution_m", b"resolution_m", "revision", b"revision", "stray_count", b"stray_count", "tiles", b"tiles", "width", b"width"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

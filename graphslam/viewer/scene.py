@@ -14,6 +14,7 @@ from graphslam.arrays import Floats
 from graphslam.graph import Graph, with_tables
 from graphslam.model.tables import Factors
 from graphslam.occupancy import OCCUPIED, draw_grid
+from graphslam.occupancy.drawing import reach_m
 from graphslam.occupancy.grid import RESOLUTION_M
 from graphslam.result import Result
 from graphslam.solver.problem import Problem, Term
@@ -125,8 +126,7 @@ def _pattern(problem: Problem) -> dict[str, Any]:
 
 def _grid(graph: Graph) -> dict[str, Any]:
     places = geometry.position(graph.poses.at(graph.scans.poses))
-    reach = max(float(np.abs(points).max(initial=0)) for points in graph.scans.points)
-    span = float(np.ptp(places, axis=0).max()) + 2 * reach
+    span = float(np.ptp(places, axis=0).max()) + 2 * reach_m(graph.scans, RESOLUTION_M)
     grid = draw_grid(graph, RESOLUTION_M * max(1, np.ceil(span / GRID_SIDE / RESOLUTION_M)))
     walls = np.vstack([grid.centres(grid.cells == OCCUPIED), places])
     return {

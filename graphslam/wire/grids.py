@@ -24,6 +24,7 @@ def from_grid(grid: OccupancyGrid, revision: int) -> Iterator[Grid]:
             height=grid.cells.shape[0],
             width=grid.cells.shape[1],
             tiles=tiles[start : start + count],
+            stray_count=grid.stray_count,
         )
 
 
@@ -33,7 +34,8 @@ def to_grid(pieces: Sequence[Grid]) -> OccupancyGrid:
     for tile in (tile for piece in pieces for tile in piece.tiles):
         part = np.frombuffer(tile.cells, np.int8).reshape(-1, tile.width)
         cells[tile.row : tile.row + len(part), tile.column : tile.column + tile.width] = part
-    return OccupancyGrid(cells, head.resolution_m, (head.origin_x_m, head.origin_y_m, 0.0))
+    origin = head.origin_x_m, head.origin_y_m, 0.0
+    return OccupancyGrid(cells, head.resolution_m, origin, head.stray_count)
 
 
 def _tiles(grid: OccupancyGrid) -> Iterator[GridTile]:

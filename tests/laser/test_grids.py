@@ -91,7 +91,8 @@ def test_what_cannot_be_drawn_is_refused(graph, tmp_path):
     for points in [1.0, 2.0], [[np.nan, 0]], [[1, 2, 3]], 7:
         with pytest.raises(GraphError, match="point"):
             graph.add_scan(1, points)
-    graph.add_scan(1, [[1e4, 1e4]])
+    graph.add_poses(2, [1e4, 1e4, 0])
+    graph.add_scan(2, [[1, 1]])
     with pytest.raises(GraphError, match="coarser resolution"):
         draw_grid(graph)
     with pytest.raises(FormatError, match=r"m.yaml: the graph has no scans"):

@@ -10,6 +10,7 @@ from graphslam.occupancy import OCCUPIED, draw_grid
 from graphslam.v1.batch_pb2 import Batch
 from graphslam.v1.grid_pb2 import DrawGridRequest
 from graphslam.v1.maps_pb2 import AddBatchRequest
+from graphslam.viewer import scene
 from graphslam_services.server.child import child_server
 from tests.worlds import chain
 
@@ -129,7 +130,7 @@ def test_a_grid_that_cannot_be_drawn_says_why(client, name):
         client.grid(name)
     assert refused.value.reason == "NO_SCANS"
     with pytest.raises(GraphError, match="pose 3 is too large to send"):
-        client.add(name, key_frame(3, beams=200_000))
+        client.add(name, key_frame(3, beams=200_002))
     client.add(name, key_frame(3))
     for options, message in [
         ({"resolution_m": np.nan}, "0.01 m or more"),
@@ -140,3 +141,65 @@ def test_a_grid_that_cannot_be_drawn_says_why(client, name):
     ]:
         with pytest.raises(RequestError, match=message):
             client.grid(name, **options)
+
+
+@pytest.mark.parametrize("how", ["add", "replay"])
+def test_a_scan_of_the_documented_size_is_stored(client, name, how):
+    graph = corridor(2, beams=200_000)
+    client.create_map(name)
+    getattr(client, how)(name, graph)
+    assert_same_scans(client.result(name).graph, graph.scans)
+
+
+@pytest.mark.parametrize("far", [1e3, 65_535, 1e15])
+@pytest.mark.parametrize("what", ["point", "origin"])
+def test_a_far_point_is_left_out_of_the_grid(client, name, what, far):
+    client.replay(name, corridor(5))
+    scan = Graph()
+    if what == "point":
+        scan.add_scan(2, [[far, -far]])
+    else:
+        scan.add_scan(2, [[1, 1]], origin=[far, far])
+    client.add(name, scan)
+    for resolution_m in 0.05, 0.01:
+        grid = client.grid(name, resolution_m=resolution_m)
+        assert_array_equal(grid.cells, draw_grid(corridor(5), resolution_m).cells)
+        assert grid.stray_count == 1
+
+
+def test_a_far_point_does_not_coarsen_the_viewers_grid():
+    graph = corridor(5)
+    graph.add_scan(2, [[1e15, 0]])
+    assert len(scene.encode(graph)) == len(scene.encode(corridor(5)))
+
+
+def test_a_long_beam_that_ends_within_the_map_is_drawn():
+    graph = corridor(300)
+    graph.add_scan(0, [[290.02, 0.52]])
+    grid = draw_grid(graph)
+    assert grid.stray_count == 0
+    assert np.isclose(grid.centres(grid.cells == OCCUPIED), [290.025, 0.525]).all(axis=1).any()
+
+
+def test_a_map_that_is_too_wide_is_drawn_in_parts(client, name):
+    client.replay(name, corridor(5))
+    elsewhere = key_frame(0)
+    elsewhere.add_pose_prior(0, [5e5, 4e6, 0], sigmas=0.1)
+    client.add(name, elsewhere, robot="surveyor")
+    with pytest.raises(RequestError, match="coarser resolution"):
+        client.grid(name)
+    part, whole = client.grid(name, bounds=[-9, -9, 9, 9]), draw_grid(corridor(5))
+    assert (part.cells == OCCUPIED).sum() == (whole.cells == OCCUPIED).sum()
+
+
+def test_any_part_of_a_grid_has_the_cells_of_the_whole(rng):
+    graph = Graph()
+    graph.add_poses(np.arange(9), rng.uniform(-3, 3, (9, 3)))
+    for pose in range(9):
+        graph.add_scan(pose, rng.normal(0, 3, (40, 2)))
+    whole = draw_grid(graph)
+    for _ in range(30):
+        part = draw_grid(graph, bounds=np.sort(rng.uniform(-6, 6, (2, 2)), axis=0).ravel())
+        column, row = (np.subtract(part.origin, whole.origin)[:2] / 0.05).round().astype(int)
+        height, width = part.cells.shape
+        assert_array_equal(part.cells, whole.cells[row : row + height, column : column + width])

@@ -1,9 +1,6 @@
 """A map's occupancy grid, drawn once for each estimate."""
 
 import threading
-from collections.abc import Sequence
-
-import numpy as np
 
 from graphslam.graph import Graph
 from graphslam.occupancy import OccupancyGrid, draw_grid
@@ -12,7 +9,7 @@ from graphslam.v1.grid_pb2 import DrawGridRequest
 from graphslam.wire.grids import from_grid
 from graphslam_services.refusals import Refusal, invalid
 
-FINEST_M = 0.01
+FINEST_M = 0.01  # about a laser's noise: finer cells cost memory and show nothing more
 
 
 class Grids:
@@ -20,7 +17,7 @@ class Grids:
 
     def __init__(self) -> None:
         self._drawing = threading.Lock()
-        self._drawn: dict[tuple[int, float], OccupancyGrid] = {}
+        self._drawn: dict[tuple[float, ...], OccupancyGrid] = {}
 
     def answer(
         self, request: DrawGridRequest, graph: Graph, serial: int, revision: int
@@ -32,28 +29,9 @@ class Grids:
         if not len(graph.scans):
             message = f"{request.name} has no scans to draw a grid from; send some with its poses"
             raise Refusal("FAILED_PRECONDITION", "NO_SCANS", message)
+        key = serial, resolution_m, *request.bounds
         with self._drawing:
-            if (serial, resolution_m) not in self._drawn:
-                self._drawn = {(serial, resolution_m): draw_grid(graph, resolution_m)}
+            if key not in self._drawn:
+                self._drawn = {key: draw_grid(graph, resolution_m, bounds=request.bounds[:])}
             (grid,) = self._drawn.values()
-        if request.bounds:
-            grid = _cropped(grid, request.bounds[:])
         return [piece.SerializeToString() for piece in from_grid(grid, revision)]
-
-
-def _cropped(grid: OccupancyGrid, bounds: Sequence[float]) -> OccupancyGrid:
-    if len(bounds) != 4 or not (bounds[0] < bounds[2] and bounds[1] < bounds[3]):
-        raise invalid("bounds must be the lowest x and y, and then the highest, in metres")
-    origin, size = np.array(grid.origin[:2]), np.array(grid.cells.shape[::-1])
-    end = origin + size * grid.resolution_m
-    corners = np.reshape(bounds, (2, 2)).clip(origin, end)
-    in_cells = ((corners - origin) / grid.resolution_m).round(6)
-    low, high = np.floor(in_cells[0]).astype(int), np.ceil(in_cells[1]).astype(int)
-    if (low >= high).any():
-        raise invalid(
-            f"the bounds lie outside the grid, which spans {origin.round(2).tolist()} to "
-            f"{end.round(2).tolist()}; ask for a part of that"
-        )
-    x, y = (origin + low * grid.resolution_m).round(9).tolist()
-    cells = grid.cells[low[1] : high[1], low[0] : high[0]]
-    return OccupancyGrid(cells, grid.resolution_m, (x, y, 0.0))
