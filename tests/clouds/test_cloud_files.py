@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from graphslam import FormatError
 from graphslam_frontends.clouds import CloudFolder
 from graphslam_frontends.clouds.files import read_cloud, write_merged
+from tests.towns import loop, sweep, town
 
 POINTS = np.arange(1, 61).reshape(20, 3) / 4
 OPEN3D_FORMS = {
@@ -119,6 +120,17 @@ def test_names_give_the_order_and_the_stamps(tmp_path, names, stamps):
     clouds = list(CloudFolder(tmp_path))
     assert [len(cloud.points) - 1 for cloud in clouds] == list(range(len(names)))
     assert_allclose([cloud.stamp_s for cloud in clouds], stamps, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("width", [3, 4, 5, 6])
+def test_the_floats_in_a_row_are_told_from_the_numbers(tmp_path, width):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        poses = loop(3, 9)
+        points = sweep(rng, town(rng, poses, 30), poses[0], beams=int(rng.integers(20, 90)))
+        extras = rng.random((len(points), width - 3)) * rng.choice([0, 1, 32, 255], width - 3)
+        np.hstack([points, extras]).astype("<f4").tofile(tmp_path / "cloud.bin")
+        assert_allclose(read_cloud(tmp_path / "cloud.bin").points, points, atol=1e-5)
 
 
 def test_a_kitti_sequence_takes_its_list_of_times(tmp_path):

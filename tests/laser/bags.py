@@ -10,13 +10,18 @@ from graphslam import geometry
 class BagWriter:
     """A name that ends in .bag gives a ROS 1 bag, and any other a ROS 2 folder."""
 
-    def __init__(self, path):
+    def __init__(self, path, mcap=False):
         ros1 = path.suffix == ".bag"
         self._store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
         if ros1:
             definition = "geometry_msgs/TransformStamped[] transforms"
             self._store.register(get_types_from_msg(definition, "tf2_msgs/msg/TFMessage"))
-        self._writer = rosbag1.Writer(path) if ros1 else rosbag2.Writer(path, version=8)
+        storage = rosbag2.StoragePlugin.MCAP if mcap else rosbag2.StoragePlugin.SQLITE3
+        self._writer = (
+            rosbag1.Writer(path)
+            if ros1
+            else rosbag2.Writer(path, version=8, storage_plugin=storage)
+        )
         self._serialize = self._store.serialize_ros1 if ros1 else self._store.serialize_cdr
         self._sequence, self._connections = [0] * ros1, {}
 
@@ -34,6 +39,26 @@ class BagWriter:
         header = self._header(stamp_s, frame)
         self._write(topic, stamp_s, self._new("sensor_msgs/LaserScan", header, *numbers, *columns))
 
+    def echoes(self, stamp_s, echoes, angles):
+        numbers = angles[0], angles[-1], angles[1] - angles[0], 0.0, 0.1, 0.1, 30.0
+        beams = [self._new("sensor_msgs/LaserEcho", np.float32(beam)) for beam in echoes]
+        content = self._header(stamp_s, "laser"), *numbers, beams, []
+        self._write("/echoes", stamp_s, self._new("sensor_msgs/MultiEchoLaserScan", *content))
+
+    def livox(self, stamp_s, points):
+        definitions = {
+            "CustomPoint": "uint32 offset_time,float32 x,float32 y,float32 z,uint8 reflectivity,"
+            "uint8 tag,uint8 line",
+            "CustomMsg": "std_msgs/Header header,uint64 timebase,uint32 point_num,uint8 lidar_id,"
+            "uint8[3] rsvd,CustomPoint[] points",
+        }
+        for name, fields in definitions.items():
+            kind = f"livox_ros_driver/msg/{name}"
+            self._store.register(get_types_from_msg(fields.replace(",", "\n"), kind))
+        rows = [self._new("livox_ros_driver/CustomPoint", 7, *point, 1, 2, 3) for point in points]
+        content = self._header(stamp_s, "laser"), 0, len(rows), 0, np.zeros(3, np.uint8), rows
+        self._write("/livox/lidar", stamp_s, self._new("livox_ros_driver/CustomMsg", *content))
+
     def cloud(self, stamp_s, points, topic="/points", frame="laser"):
         rows = np.float32(np.column_stack([np.ones(len(points)), points]))
         names = ["intensity", "x", "y", "z"]
@@ -42,7 +67,7 @@ class BagWriter:
         content = self._header(stamp_s, frame), *layout, rows.ravel().view(np.uint8), False
         self._write(topic, stamp_s, self._new("sensor_msgs/PointCloud2", *content))
 
-    def odometry(self, stamp_s, pose, topic="/odom"):
+    def odometry(self, stamp_s, pose, topic="/odom", child="base_link"):
         pose, still = geometry.to_3d(pose), self._new("geometry_msgs/Vector3", 0, 0, 0)
         place = self._new("geometry_msgs/Pose", *self._parts("Point", pose))
         twist = self._new("geometry_msgs/Twist", still, still)
@@ -51,7 +76,7 @@ class BagWriter:
             self._new("geometry_msgs/TwistWithCovariance", twist, np.zeros(36)),
         )
         header = self._header(stamp_s, "odom")
-        self._write(topic, stamp_s, self._new("nav_msgs/Odometry", header, "base_link", *content))
+        self._write(topic, stamp_s, self._new("nav_msgs/Odometry", header, child, *content))
 
     def transform(self, stamp_s, parent, child, pose, topic="/tf"):
         motion = self._new("geometry_msgs/Transform", *self._parts("Vector3", geometry.to_3d(pose)))

@@ -1,4 +1,4 @@
-"""PLY, PCD and KITTI files. Open3D's own readers pad a cut-off file, and crash on a damaged one."""
+"""PLY, PCD and .bin files. Open3D's own readers pad a cut-off file, and crash on a damaged one."""
 
 import io
 from collections.abc import Callable
@@ -11,7 +11,9 @@ from graphslam.arrays import Floats
 from graphslam.formats.text import replacing
 from graphslam.model.errors import FormatError
 
-_MOST_HEADER_LINES = 10_000
+_MOST_HEADER_LINES = 10_000  # a file with more has lost the end of its header
+# To tell the width of a row: the fewest floats, and the least chi2 (chance gives about 5).
+_LEAST_NUMBERS, _LEAST_EVIDENCE = 300, 50
 _MERGED_COMMENT = b"comment A map merged by graphslam"
 _PLY_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _PLY_TYPES = {
@@ -30,7 +32,7 @@ class Contents(NamedTuple):
     cut_off: bool
 
 
-class _Field(NamedTuple):
+class _Column(NamedTuple):
     name: str
     type: np.dtype
     repeats: int = 1
@@ -71,9 +73,34 @@ def is_merged(path: Path) -> bool:
         return _MERGED_COMMENT in source.read(100)
 
 
-def _kitti(source: io.BytesIO, path: Path) -> Contents:
-    fields = [_Field(name, np.dtype("f4")) for name in ("x", "y", "z", "reflectance")]
-    return _binary(source.read(), fields, -(-source.tell() // 16), "<")
+def _floats(source: io.BytesIO, path: Path) -> Contents:
+    """Rows of 32-bit floats with no header: KITTI has four in a row, and nuScenes five."""
+    data = source.read()
+    width = _row_width(np.frombuffer(data, "<f4", len(data) // 4), path)
+    fields = [_Column(name, np.dtype("f4")) for name in ["x", "y", "z", *[""] * (width - 3)]]
+    return _binary(data, fields, -(-len(data) // (4 * width)), "<")
+
+
+def _row_width(numbers: Floats, path: Path) -> int:
+    """Return the floats in a row.
+
+    With a wrong width, each column holds the same mixture of fields. With the right one, the
+    columns differ in the mean and the spread of their ranks, as in an analysis of variance.
+    """
+    usual = 5 if path.name.lower().endswith(".pcd.bin") else 4
+    sample = np.nan_to_num(numbers[: len(numbers) // 60 * 60].astype(float))  # whole for 3 to 6
+    if len(sample) < _LEAST_NUMBERS:
+        return usual
+    ranks = np.searchsorted(np.sort(sample[:: len(sample) // 6000 + 1]), sample).astype(float)
+    ranks = (ranks - ranks.mean()) / (ranks.std() or 1)
+    explained = {}
+    for width in usual, *range(3, 7):
+        rows = ranks.reshape(-1, width)
+        explained[width] = rows.mean(axis=0).var() + rows.std(axis=0).var()
+    best = max(explained.values())
+    if best * len(sample) < _LEAST_EVIDENCE:
+        return usual
+    return next(width for width, share in explained.items() if share > 0.9 * best)
 
 
 def _ply(source: io.BytesIO, path: Path) -> Contents:
@@ -86,7 +113,7 @@ def _ply(source: io.BytesIO, path: Path) -> Contents:
         elif key == "property":
             elements[-1][2].append(rest)
     for name, count, properties in elements:
-        fields = [_Field(p[-1], _PLY_TYPES[p[0]]) for p in properties] if count else []
+        fields = [_Column(p[-1], _PLY_TYPES[p[0]]) for p in properties] if count else []
         if name == "vertex":
             data = source.read()
             return _binary(data, fields, count, order) if order else _text(data, fields, count)
@@ -102,7 +129,7 @@ def _pcd(source: io.BytesIO, path: Path) -> Contents:
     names, (layout,) = header["fields"], header["data"]
     columns = names, header["type"], header["size"], header.get("count", ["1"] * len(names))
     fields = [
-        _Field(name, np.dtype(f"{kind}{_count(size)}"), _count(repeats))
+        _Column(name, np.dtype(f"{kind}{_count(size)}"), _count(repeats))
         for name, kind, size, repeats in zip(*columns, strict=True)
     ]
     sizes = header.get("points") or header["width"] + header["height"]
@@ -138,14 +165,14 @@ def _count(word: str) -> int:
     return int(word)
 
 
-def _places(fields: list[_Field]) -> list[int]:
+def _places(fields: list[_Column]) -> list[int]:
     names = [field.name for field in fields]
     if not {"x", "y", "z"} <= set(names):
         raise ValueError("its points lack x, y or z")
     return [names.index(axis) for axis in "xyz"]
 
 
-def _binary(data: bytes, fields: list[_Field], count: int, order: str) -> Contents:
+def _binary(data: bytes, fields: list[_Column], count: int, order: str) -> Contents:
     if not count:
         return Contents(np.empty((0, 3)), cut_off=False)
     row = np.dtype([("", field.type.newbyteorder(order), (field.repeats,)) for field in fields])  # type: ignore[arg-type]
@@ -155,7 +182,7 @@ def _binary(data: bytes, fields: list[_Field], count: int, order: str) -> Conten
     return Contents(points, len(rows) < count)
 
 
-def _compressed(data: bytes, fields: list[_Field], count: int) -> Contents:
+def _compressed(data: bytes, fields: list[_Column], count: int) -> Contents:
     """Unpacked, the data holds one field of all points, and then the next."""
     from graphslam_frontends.clouds import lzf  # numba takes long to import
 
@@ -170,7 +197,7 @@ def _compressed(data: bytes, fields: list[_Field], count: int) -> Contents:
     return Contents(np.column_stack(axes).astype(float), cut_off=False)
 
 
-def _text(data: bytes, fields: list[_Field], count: int) -> Contents:
+def _text(data: bytes, fields: list[_Column], count: int) -> Contents:
     lines = [line for line in data.replace(b",", b".").splitlines() if line.strip()]
     width = sum(field.repeats for field in fields)
     ended = data.rstrip(b" \t").endswith((b"\n", b"\r"))
@@ -185,5 +212,5 @@ def _text(data: bytes, fields: list[_Field], count: int) -> Contents:
 READERS: dict[str, Callable[[io.BytesIO, Path], Contents]] = {
     ".ply": _ply,
     ".pcd": _pcd,
-    ".bin": _kitti,
+    ".bin": _floats,
 }

@@ -22,8 +22,8 @@ from graphslam_frontends.logs.readings import Recording, Scan
 
 LASER_TAGS = ["ROBOTLASER1", "FLASER", "ROBOTLASER2", "RLASER"]  # in order of preference
 NO_RETURN_M = 50.0  # the old tags have no marker, only a large value
-HEAD_LINES = 5000
-LONGEST_LINE = 2**20
+HEAD_LINES = 5000  # searched for tags: a log opens with some hundred lines of parameters
+LONGEST_LINE = 2**20  # characters; it bounds the memory that a file without line ends takes
 FARTHEST_MOUNTING_M = 3.0  # beyond that, the laser's pose is a corrected path and no mounting
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 _CUT = (EOFError, OSError, zlib.error, lzma.LZMAError)
@@ -47,8 +47,10 @@ class CarmenLog(Recording):
             choose(["ODOM"], choices.odometry_topic, [], self.name, "--odometry-topic")
 
     def __iter__(self) -> Iterator[Scan]:
-        parser, count = _Parser(self._tag, self._choices), 0
+        parser, count, recorded = _CarmenParser(self._tag, self._choices), 0, 0
         for path, number, fields, last in self._rows():
+            recorded += fields[0] == self._tag
+            self.recorded = max(self.recorded, recorded)
             try:
                 scan = parser.take(fields)
             except (ValueError, IndexError):
@@ -81,7 +83,7 @@ class CarmenLog(Recording):
             done += size
 
 
-class _Parser:
+class _CarmenParser:
     """Turns the lines of one laser into scans, and remembers what the other lines say."""
 
     def __init__(self, tag: str, choices: Choices) -> None:

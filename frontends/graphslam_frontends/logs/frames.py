@@ -9,8 +9,10 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats
 
-LONGEST_GAP_S = 2.0  # between two readings, for a pose between them to count as known
-LONGEST_HOLD_S = 0.3  # before the first reading, and after the last
+# Between two readings, for a pose between them to count as known. Odometry comes at 1 Hz or more.
+LONGEST_GAP_S = 2.0
+# Before the first reading and after the last: a recorder starts its topics about this far apart.
+LONGEST_HOLD_S = 0.3
 
 
 def stamp_of(message: Any) -> float:
@@ -62,6 +64,10 @@ class Trajectory:
         return self.rows[[max(after - 1, 0), min(after, len(self.rows) - 1)]]
 
 
+Route = list[tuple[Trajectory, bool]]
+"""Links from one frame to another, and whether each is walked upwards."""
+
+
 class Frames:
     """Where /tf and /tf_static both join two frames, /tf holds. A frame may have two parents."""
 
@@ -82,9 +88,20 @@ class Frames:
         """By parent and child."""
         return {pair: t for pair, t in (self._static | self._moving).items() if len(t.rows)}
 
-    def route(self, start: str, end: str) -> list[tuple[Trajectory, bool]] | None:
-        """Return the fewest links from one frame to another, and which are walked upwards."""
-        routes: dict[str, list[tuple[Trajectory, bool]]] = {start: []}
+    @property
+    def moving_links(self) -> dict[tuple[str, str], Trajectory]:
+        return {pair: link for pair, link in self._moving.items() if len(link.rows)}
+
+    def ancestors(self, frame: str) -> list[str]:
+        """Return a frame and those above it, the nearest first."""
+        links, reached = self.links, [frame]
+        for below in reached:
+            reached += [up for up, child in links if child == below and up not in reached]
+        return reached
+
+    def route(self, start: str, end: str) -> Route | None:
+        """Return the fewest links from one frame to another."""
+        routes: dict[str, Route] = {start: []}
         links, reached = self.links, [start]
         for frame in reached:
             for (parent, child), link in links.items():
@@ -95,7 +112,7 @@ class Frames:
         return routes.get(end)
 
 
-def follow(route: list[tuple[Trajectory, bool]], stamp_s: float) -> Floats:
+def follow(route: Route, stamp_s: float) -> Floats:
     """Return start_T_end at a time."""
     pose = geometry.identity(3)
     for link, upwards in route:

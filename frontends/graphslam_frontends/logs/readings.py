@@ -1,7 +1,7 @@
 """What a recording holds, whatever its format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -44,6 +44,10 @@ class Cloud:
     stamp_s: float
     points: Floats
     """Finite rows of (x, y, z), in the robot's frame or, where that is unknown, the sensor's."""
+    odometry: Floats | None = None
+    """odom_T_robot at the stamp, as (x, y, z, qx, qy, qz, qw), if that is known."""
+    origin: Floats = field(default_factory=lambda: np.zeros(3))
+    """Where the sensor is on the robot."""
 
 
 class Recording(ABC):
@@ -57,6 +61,8 @@ class Recording(ABC):
         """What had to be assumed or skipped. It is complete once all has been read."""
         self.progress = 0.0
         """The share that has been read."""
+        self.recorded = 0
+        """How many readings were made, with those known to be lost. Complete once all is read."""
 
     @abstractmethod
     def __iter__(self) -> Iterator[Scan | Cloud]: ...
@@ -64,3 +70,14 @@ class Recording(ABC):
     def _warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)
+
+
+def returns_among(points: Floats) -> Floats:
+    """Drivers write a beam that did not return as NaN, or as a point at the sensor."""
+    return points[np.isfinite(points).all(axis=1) & points.any(axis=1)]
+
+
+def first_few(names: Sequence[str], most: int = 3) -> str:
+    """List names for a warning."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
