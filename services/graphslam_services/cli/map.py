@@ -62,7 +62,8 @@ def map(
     else:
         outputs.append(folder / "map.ply")
     scans = len(result.graph.waypoints)
-    more = {"scans": scans}, [f"{'Scans':<14}{scans:,}"]
+    used = f"{'Scans':<14}{scans:,} used of {recording.recorded:,}"
+    more = {"scans": scans, "scans_recorded": recording.recorded}, [used]
     deliver(result, outputs, as_json, done=outputs, more=more)
 
 
