@@ -24,6 +24,38 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _RunStart:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _RunStartEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RunStart.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    RUN_START_UNSPECIFIED: _RunStart.ValueType  # 0
+    """They are the map's, and the batch is no part of a drive: it says nothing of the odometry frame."""
+    RUN_START_CONTINUE: _RunStart.ValueType  # 1
+    """They are the map's."""
+    RUN_START_NEW: _RunStart.ValueType  # 2
+    """They are the run's own. The server moves them above all that the robot has used."""
+    RUN_START_DETECT: _RunStart.ValueType  # 3
+    """NEW if the run's first odometry leads to a pose that the robot has already driven past, or if
+    it begins by describing pose 0 again. Otherwise CONTINUE.
+    """
+
+class RunStart(_RunStart, metaclass=_RunStartEnumTypeWrapper):
+    """How a run's pose indices relate to those that its robot has used in the map."""
+
+RUN_START_UNSPECIFIED: RunStart.ValueType  # 0
+"""They are the map's, and the batch is no part of a drive: it says nothing of the odometry frame."""
+RUN_START_CONTINUE: RunStart.ValueType  # 1
+"""They are the map's."""
+RUN_START_NEW: RunStart.ValueType  # 2
+"""They are the run's own. The server moves them above all that the robot has used."""
+RUN_START_DETECT: RunStart.ValueType  # 3
+"""NEW if the run's first odometry leads to a pose that the robot has already driven past, or if
+it begins by describing pose 0 again. Otherwise CONTINUE.
+"""
+Global___RunStart: _TypeAlias = RunStart  # noqa: Y015
+
 class _Kind:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -156,11 +188,17 @@ class Batch(_message.Message):
     FACTORS_FIELD_NUMBER: _builtins.int
     WAYPOINTS_FIELD_NUMBER: _builtins.int
     SCANS_FIELD_NUMBER: _builtins.int
+    RUN_FIELD_NUMBER: _builtins.int
+    MISSING_FIELD_NUMBER: _builtins.int
     robot: _builtins.str
     """The sender: 1 to 128 printable characters."""
     sequence: _builtins.int
     """The robot's count of its batches in this map, from 1. An exact repeat is acknowledged again
     and adds nothing; a gap or a changed repeat is refused.
+    """
+    missing: _builtins.int
+    """If not 0, the batch holds no data. It stands for this many sequence numbers, up to its own,
+    whose batches the robot no longer has. Those that the map has after all stay as they are.
     """
     @_builtins.property
     def other_robots(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -186,6 +224,10 @@ class Batch(_message.Message):
     def scans(self) -> Global___Scans:
         """What a planar laser hit at key frames. In 2D maps only."""
 
+    @_builtins.property
+    def run(self) -> Global___Run:
+        """The run of the robot that it belongs to. Optional."""
+
     def __init__(
         self,
         *,
@@ -197,14 +239,50 @@ class Batch(_message.Message):
         factors: _abc.Iterable[Global___Factors] | None = ...,
         waypoints: Global___Waypoints | None = ...,
         scans: Global___Scans | None = ...,
+        run: Global___Run | None = ...,
+        missing: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["landmarks", b"landmarks", "poses", b"poses", "scans", b"scans", "waypoints", b"waypoints"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["landmarks", b"landmarks", "poses", b"poses", "run", b"run", "scans", b"scans", "waypoints", b"waypoints"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["factors", b"factors", "landmarks", b"landmarks", "other_robots", b"other_robots", "poses", b"poses", "robot", b"robot", "scans", b"scans", "sequence", b"sequence", "waypoints", b"waypoints"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["factors", b"factors", "landmarks", b"landmarks", "missing", b"missing", "other_robots", b"other_robots", "poses", b"poses", "robot", b"robot", "run", b"run", "scans", b"scans", "sequence", b"sequence", "waypoints", b"waypoints"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Batch: _TypeAlias = Batch  # noqa: Y015
+
+@_typing.final
+class Run(_message.Message):
+    """All that one program sends for a robot between its start and its end."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    INDEX_OFFSET_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """A random number other than 0. It also tells apart two senders that use one robot's name."""
+    start: Global___RunStart.ValueType
+    """How it numbers its poses."""
+    index_offset: _builtins.int
+    """What the server added to the sender's own indices before it stored the batch. Poses that are
+    named through other_robots, which may list the sender too, are never moved. Output only.
+    """
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        start: Global___RunStart.ValueType = ...,
+        index_offset: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_index_offset", b"_index_offset", "index_offset", b"index_offset"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_index_offset", b"_index_offset", "id", b"id", "index_offset", b"index_offset", "start", b"start"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__index_offset: _TypeAlias = _typing.Literal["index_offset"]  # noqa: Y015
+    _WhichOneofArgType__index_offset: _TypeAlias = _typing.Literal["_index_offset", b"_index_offset"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__index_offset) -> _WhichOneofReturnType__index_offset | None: ...
+
+Global___Run: _TypeAlias = Run  # noqa: Y015
 
 @_typing.final
 class PoseKeys(_message.Message):

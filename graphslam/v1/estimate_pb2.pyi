@@ -251,6 +251,9 @@ class Correction(_message.Message):
     COVARIANCE_FIELD_NUMBER: _builtins.int
     MAP_FROM_ODOM_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
+    IN_MAP_FRAME_FIELD_NUMBER: _builtins.int
+    RUN_ID_FIELD_NUMBER: _builtins.int
+    INDEX_OFFSET_FIELD_NUMBER: _builtins.int
     robot: _builtins.str
     """The robot."""
     index: _builtins.int
@@ -261,6 +264,14 @@ class Correction(_message.Message):
     """Set by Localize, whose answers have no robot or index. Without a fix, `pose` is a guess or NaN,
     and map_from_odom is NaN.
     """
+    in_map_frame: _builtins.bool
+    """Whether `pose` and map_from_odom may be used. It is false while the measurements do not tie the
+    pose to the frame that the map reports in, or to the robot's odometry frame.
+    """
+    run_id: _builtins.int
+    """The id of the run that drove to the pose, or 0. To any other run, map_from_odom means nothing."""
+    index_offset: _builtins.int
+    """That run's index_offset, which `index` includes."""
     @_builtins.property
     def pose(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """map_T_robot at that pose."""
@@ -273,6 +284,7 @@ class Correction(_message.Message):
     def map_from_odom(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """map_T_odom: composed with a pose in the robot's odometry frame, it gives that in the map's.
         The odometry frame is that of the robot's guesses, continued by its odometry where it sent none.
+        A run that starts with neither a guess nor a step from its robot's last pose starts at its origin.
         """
 
     def __init__(
@@ -285,10 +297,13 @@ class Correction(_message.Message):
         covariance: _abc.Iterable[_builtins.float] | None = ...,
         map_from_odom: _abc.Iterable[_builtins.float] | None = ...,
         state: Global___TrackingState.ValueType = ...,
+        in_map_frame: _builtins.bool = ...,
+        run_id: _builtins.int = ...,
+        index_offset: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariance", b"covariance", "index", b"index", "map_from_odom", b"map_from_odom", "pose", b"pose", "robot", b"robot", "stamp", b"stamp", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariance", b"covariance", "in_map_frame", b"in_map_frame", "index", b"index", "index_offset", b"index_offset", "map_from_odom", b"map_from_odom", "pose", b"pose", "robot", b"robot", "run_id", b"run_id", "stamp", b"stamp", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -50,6 +50,26 @@ class Map(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class MissingBatchesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     NAME_FIELD_NUMBER: _builtins.int
     DIMENSION_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
@@ -58,6 +78,8 @@ class Map(_message.Message):
     ESTIMATE_FIELD_NUMBER: _builtins.int
     LATE_COUNT_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
+    UID_FIELD_NUMBER: _builtins.int
+    MISSING_BATCHES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """"maps/ID". Output only."""
     dimension: _builtins.int
@@ -70,6 +92,8 @@ class Map(_message.Message):
     """The count of poses that were stamped earlier than one that their robot had sent before. They
     are kept. Output only.
     """
+    uid: _builtins.str
+    """Tells this map from another that has had its name. A backup or an export keeps it. Output only."""
     @_builtins.property
     def sequences(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """The last stored sequence number of each robot. Output only."""
@@ -82,6 +106,12 @@ class Map(_message.Message):
     def settings(self) -> _batch_pb2.Settings:
         """How it is solved. Output only."""
 
+    @_builtins.property
+    def missing_batches(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """For each robot that has any: the count of its batches that the map will never get, as after a
+        restore from a backup. Output only.
+        """
+
     def __init__(
         self,
         *,
@@ -93,10 +123,12 @@ class Map(_message.Message):
         estimate: _estimate_pb2.Estimate | None = ...,
         late_count: _builtins.int = ...,
         settings: _batch_pb2.Settings | None = ...,
+        uid: _builtins.str = ...,
+        missing_batches: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate", "settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dimension", b"dimension", "estimate", b"estimate", "factor_count", b"factor_count", "late_count", b"late_count", "name", b"name", "revision", b"revision", "sequences", b"sequences", "settings", b"settings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dimension", b"dimension", "estimate", b"estimate", "factor_count", b"factor_count", "late_count", b"late_count", "missing_batches", b"missing_batches", "name", b"name", "revision", b"revision", "sequences", b"sequences", "settings", b"settings", "uid", b"uid"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -268,8 +300,11 @@ class AddBatchRequest(_message.Message):
 
     PARENT_FIELD_NUMBER: _builtins.int
     BATCH_FIELD_NUMBER: _builtins.int
+    MAP_UID_FIELD_NUMBER: _builtins.int
     parent: _builtins.str
     """"maps/ID"."""
+    map_uid: _builtins.str
+    """If set, a map with another uid refuses the batch."""
     @_builtins.property
     def batch(self) -> _batch_pb2.Batch:
         """At most 3 MiB when serialised."""
@@ -279,10 +314,11 @@ class AddBatchRequest(_message.Message):
         *,
         parent: _builtins.str = ...,
         batch: _batch_pb2.Batch | None = ...,
+        map_uid: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "parent", b"parent"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "map_uid", b"map_uid", "parent", b"parent"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -298,6 +334,7 @@ class Acknowledgement(_message.Message):
     SEQUENCE_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
     FIRST_FACTOR_ID_FIELD_NUMBER: _builtins.int
+    INDEX_OFFSET_FIELD_NUMBER: _builtins.int
     robot: _builtins.str
     """The batch's robot."""
     sequence: _builtins.int
@@ -306,6 +343,8 @@ class Acknowledgement(_message.Message):
     """The first revision of the map that includes it."""
     first_factor_id: _builtins.int
     """The id of its first factor. The others follow in the batch's order."""
+    index_offset: _builtins.int
+    """What was added to its own pose indices: see Run."""
     def __init__(
         self,
         *,
@@ -313,10 +352,11 @@ class Acknowledgement(_message.Message):
         sequence: _builtins.int = ...,
         revision: _builtins.int = ...,
         first_factor_id: _builtins.int = ...,
+        index_offset: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_factor_id", b"first_factor_id", "revision", b"revision", "robot", b"robot", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_factor_id", b"first_factor_id", "index_offset", b"index_offset", "revision", b"revision", "robot", b"robot", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -422,21 +462,25 @@ class ListChangesResponse(_message.Message):
 
     CHANGES_FIELD_NUMBER: _builtins.int
     NEXT_PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    MAP_UID_FIELD_NUMBER: _builtins.int
     next_page_token: _builtins.str
     """Empty on the last page."""
+    map_uid: _builtins.str
+    """The map's uid."""
     @_builtins.property
     def changes(self) -> _containers.RepeatedCompositeFieldContainer[_batch_pb2.Change]:
-        """Its entries, in order. Batches are as they were sent."""
+        """Its entries, in order. Batches are as they were sent, but for their run's index_offset."""
 
     def __init__(
         self,
         *,
         changes: _abc.Iterable[_batch_pb2.Change] | None = ...,
         next_page_token: _builtins.str = ...,
+        map_uid: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["changes", b"changes", "next_page_token", b"next_page_token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["changes", b"changes", "map_uid", b"map_uid", "next_page_token", b"next_page_token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -246,7 +246,8 @@ class MapServiceServicer:
 
     def StreamBatches(self, request_iterator, context):
         """AddBatch without waiting for each answer. Acknowledgements come in order. A refusal ends the
-        stream. After any end, open another and send again what was not acknowledged.
+        stream, and nothing behind it is stored. After any end, open another and send again what was
+        not acknowledged.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -18,6 +18,7 @@ SCALARS = {
     Field.TYPE_BYTES: st.binary(max_size=40),
     Field.TYPE_DOUBLE: st.floats() | st.just(1.0),
     Field.TYPE_ENUM: st.integers(-1, 9),
+    Field.TYPE_FIXED64: SMALL,
     Field.TYPE_FLOAT: st.floats(width=32),
     Field.TYPE_STRING: st.text(max_size=20)
     | st.sampled_from(["robot", "1.1", "../m", "'--", "é" * 900]),
