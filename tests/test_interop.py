@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 import graphslam
 from graphslam import Cauchy, Huber, Kind, eif
 from graphslam.interop import from_gtsam, from_open3d, to_gtsam, to_open3d
+from tests.requirements import load_open3d
 from tests.worlds import world
 
 
@@ -32,7 +33,7 @@ def test_a_foreign_factor_is_named():
 
 
 def test_open3d_reads_our_file_and_gives_our_graph_back(rng, tmp_path):
-    open3d = pytest.importorskip("open3d", reason="the extra `clouds` is not installed")
+    open3d = load_open3d()
     result = graphslam.optimize(world(rng, 3, [Kind.RELATIVE_POSE])[0])
     graphslam.write(result, tmp_path / "graph.json")
     for pose_graph in (

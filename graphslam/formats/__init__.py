@@ -10,6 +10,7 @@ import numpy as np
 
 from graphslam.formats import graph_text, landmark_log, open3d_json, slam, trajectories
 from graphslam.formats.g2o_writer import write_g2o
+from graphslam.formats.gtsam_writer import write_gtsam
 from graphslam.formats.text import blaming, read_text
 from graphslam.formats.toro import DIALECTS
 from graphslam.formats.toro_writer import write_toro
@@ -21,7 +22,9 @@ from graphslam.result import Result
 _WRITERS: dict[str, Callable[[Graph, Path], list[str]]] = {
     ".g2o": write_g2o,
     ".graph": partial(write_toro, dialect="toro"),
-    **{f".{dialect}": partial(write_toro, dialect=dialect) for dialect in DIALECTS},
+    **{f".{dialect}": partial(write_toro, dialect=dialect) for dialect in ("toro", "mrpt")},
+    ".gtsam": write_gtsam,
+    ".isam": partial(write_toro, dialect="isam"),
     ".json": open3d_json.write,
     ".tum": trajectories.write_tum,
     ".kitti": trajectories.write_kitti,

@@ -35,10 +35,12 @@ EDGES = {
         Kind.RELATIVE_POSE: Edge("EDGE_SE3:QUAT"),
         Kind.POINT: Edge("EDGE_SE3_TRACKXYZ", has_offset=True),
         Kind.POSE_PRIOR: Edge("EDGE_SE3_PRIOR", has_offset=True),
-        Kind.POSITION_PRIOR: Edge("EDGE_SE3_PRIORXYZ"),
+        Kind.POSITION_PRIOR: Edge("EDGE_SE3_XYZ_PRIOR", has_offset=True),
     },
 }
 TAGS = {d: [POSE_TAG[d], LANDMARK_TAG[d], *(e.tag for e in EDGES[d].values())] for d in (2, 3)}
+HDL_PRIOR_TAG = "EDGE_SE3_PRIORXYZ"  # hdl_graph_slam's position prior, which g2o itself skips
+TAGS[3].append(HDL_PRIOR_TAG)
 SWITCHABLE_TAG = {2: "EDGE_SE2_SWITCHABLE", 3: "EDGE_SE3_SWITCHABLE"}
 
 
@@ -48,7 +50,8 @@ def information_scale(size: int) -> Floats:
     return np.outer(axes, axes)
 
 
-def read(records: Records, loader: Loader) -> None:
+def read(records: Records, loader: Loader, *, as_gtsam: bool = False) -> None:
+    """GTSAM weighs whole angles where g2o weighs halves, and keeps landmarks' ids apart."""
     graph, d = loader.graph, loader.graph.dimension
     landmarks = records.take(LANDMARK_TAG[d], 1, d)
     loader.add_vertices(landmarks, graph.add_landmarks)
@@ -64,15 +67,19 @@ def read(records: Records, loader: Loader) -> None:
         if records.has(edge.tag):
             id_count = (1 if kind.is_prior else 2) + edge.has_offset
             block, information = _take_edges(records, edge.tag, id_count, kind, d)
-            mountings = _mountings(records, block, offsets) if edge.has_offset else None
+            if as_gtsam and information is not None:
+                information = information * information_scale(information.shape[1])
+            applied = edge.has_offset and kind is not Kind.POSITION_PRIOR  # g2o ignores that one
+            mountings = _mountings(records, block, offsets) if applied else None
             loader.add_edges(kind, block, information, mountings=mountings)
-    if d == 3:  # g2o does not apply this edge's offset
+    if d == 3:
         kind = Kind.POSITION_PRIOR
-        loader.add_edges(kind, *_take_edges(records, "EDGE_SE3_XYZ_PRIOR", 2, kind, d))
+        loader.add_edges(kind, *_take_edges(records, HDL_PRIOR_TAG, 1, kind, d))
     if records.has(SWITCHABLE_TAG[d]):
         _read_switchable(records, loader)
-    for shared in np.intersect1d(graph.poses.ids, graph.landmarks.ids, assume_unique=True)[:1]:
-        loader.warn(f"id {shared} names both a pose and a landmark; they are kept apart")
+    shared = np.intersect1d(graph.poses.ids, graph.landmarks.ids, assume_unique=True)
+    if len(shared) and not as_gtsam:
+        loader.warn(f"id {shared[0]} names both a pose and a landmark; they are kept apart")
 
 
 def _take_edges(

@@ -1,4 +1,7 @@
-"""Write a graph as g2o, at full precision: parameters, vertices, FIX, and then edges."""
+"""Write a graph as g2o, at full precision: parameters, vertices, edges, and then FIX.
+
+FIX comes last because GTSAM's planar reader stops at it.
+"""
 
 from pathlib import Path
 
@@ -13,6 +16,8 @@ from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
 from graphslam.graph import Graph
 from graphslam.model.validation import upper_triangles
+
+LARGEST_ID = 2**31 - 1  # g2o's ids are C ints
 
 
 def write_g2o(graph: Graph, path: Path) -> list[str]:
@@ -29,6 +34,8 @@ def write_g2o(graph: Graph, path: Path) -> list[str]:
             f"poses and landmarks share g2o's ids, so the landmarks are renumbered in order: "
             f"{landmarks.ids[0]} is vertex {names[0]}"
         )
+    if max(poses.ids.max(initial=0), names.max(initial=0)) > LARGEST_ID:
+        notes.append(f"GTSAM reads ids above {LARGEST_ID:,}, such as these, but g2o does not")
 
     offsets: list[Floats] = []
     edges: list[tuple[int, str]] = []
@@ -37,7 +44,7 @@ def write_g2o(graph: Graph, path: Path) -> list[str]:
         mounted = not table.kind.links_poses and (table.mountings != geometry.identity(d)).any()
         if mounted and table.kind is Kind.POINT:  # exact, and GTSAM reads no other offset
             table, mounted = in_robot_frame(table), False
-        if edge is None or (mounted and not edge.has_offset):
+        if edge is None or (mounted and (table.kind is Kind.POSITION_PRIOR or not edge.has_offset)):
             notes.append(left_out(table))
             continue
         ids = np.hstack([table.pose_ids, names[landmarks.rows(table.landmark_ids)]])
@@ -58,8 +65,8 @@ def write_g2o(graph: Graph, path: Path) -> list[str]:
             ),
             *format_records(POSE_TAG[d], poses.ids[:, None], poses.values),
             *format_records(LANDMARK_TAG[d], names[:, None], landmarks.values),
-            *(f"FIX {held}" for held in (*poses.ids[poses.fixed], *names[landmarks.fixed])),
             *(line for _, line in sorted(edges)),
+            *(f"FIX {held}" for held in (*poses.ids[poses.fixed], *names[landmarks.fixed])),
         ],
     )
     return notes

@@ -18,6 +18,10 @@ DIALECTS = {
     "gtsam": "covariances",
     "isam": "square roots of information",
 }
+DIALECT_NOTE = "# dialect: "
+# GTSAM reads planar sightings only as uncorrelated bearings and ranges. Where that loses
+# something, this comment follows the BR record, with the LANDMARK record that we read instead.
+EXACT_SIGHTING = " # exactly: "
 # TORO writes xx xy yy θθ xθ yθ. These places hold the upper triangle, row by row.
 TORO_PLACES = [0, 1, 4, 2, 5, 3]
 _VERTEX_TAGS = {2: ["VERTEX2", "VERTEX"], 3: ["VERTEX3"]}

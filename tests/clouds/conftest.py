@@ -1,14 +1,8 @@
-import os
-
 import pytest
 
-from graphslam.model.errors import GraphslamError
-from graphslam.model.extras import require_open3d
+from tests.requirements import load_open3d
 
 
 @pytest.fixture(scope="session")
 def open3d():
-    try:
-        return require_open3d()
-    except GraphslamError as error:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+    return load_open3d()
