@@ -11,13 +11,15 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.formats.text import write_lines
 from graphslam.model.errors import InputError
-from graphslam_frontends.motion import VelocityModel
+from graphslam_frontends.models.motion import VelocityModel
 
+# A small outdoor vehicle that finds tree trunks with a laser scanner, once a metre.
 SPEED_MPS, PERIOD_S = 2.0, 0.5
 RANGE_M, FIELD_RAD = 12.0, 1.5 * math.pi
-SIGHTING_SIGMAS, SIGNATURE_SIGMA = (0.1, 0.01), 0.05
-SIGMA_PER_SQRT_M = (0.03, 0.02, 0.01)
-AREA_M2, SPACING_M = 40.0, 2.0  # for each landmark, and between any two at the least
+SIGHTING_SIGMAS, SIGNATURE_SIGMA = (0.1, 0.01), 0.05  # m and rad; signatures span 0.2 to 1
+SIGMA_PER_SQRT_M = (0.03, 0.02, 0.01)  # forward and left in m, heading in rad: wheels on grass
+AREA_M2 = 40.0  # for each landmark, which puts about seven in view
+SPACING_M = 2.0  # between any two at the least, so that noise alone does not confuse them
 CLUTTER = -1
 
 

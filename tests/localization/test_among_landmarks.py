@@ -14,7 +14,7 @@ from graphslam_frontends.localization import (
     create_localizer,
     read_map,
 )
-from graphslam_frontends.localization.feeding import Step, follow, steps_of_graph
+from graphslam_frontends.localization.feeding import LogStep, follow, steps_of_graph
 from tests.localization.worlds import POST_SIGMAS, POSTS, circle, sighted
 
 METHODS = ["mcl", "ekf", "grid"]
@@ -25,7 +25,7 @@ def steps_along(path, rng, **sensing):
     """Odometry knows nothing of a jump in the path."""
     motions = rng.normal([0.3, 0, 0.05], SLIP, (len(path), 3))
     return [
-        Step(k, motions[k], np.diag(SLIP**2), sighted(pose, rng, **sensing))
+        LogStep(k, motions[k], np.diag(SLIP**2), sighted(pose, rng, **sensing))
         for k, pose in enumerate(path)
     ]
 

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from graphslam import InputError, geometry
 from graphslam.occupancy import FREE, OCCUPIED, OccupancyGrid, draw_grid
+from graphslam_frontends.laser.odometry import with_matched_odometry
 from graphslam_frontends.localization import Beams, State, create_localizer, read_map
 from graphslam_frontends.localization.feeding import follow, steps_of_recording
 from graphslam_frontends.logs import Scan, open_recording
@@ -109,7 +110,9 @@ def test_a_turned_map_and_a_mounted_laser(rng):
 
 def test_a_log_without_odometry(rng):
     scans = rooms.scans_of(HALL, TOUR[-40:], rng)
-    trail = follow(create_localizer(hall()), steps_of_recording(Replay(scans)))
+    trail = follow(
+        create_localizer(hall()), steps_of_recording(Replay(scans), with_matched_odometry)
+    )
     assert trail.tracking[-1]
     assert np.abs(geometry.between(trail.poses[-1], TOUR[-1])).max() < 0.1
 

@@ -1,6 +1,5 @@
 """What all filters offer, and what the two Gaussian ones share."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -9,13 +8,14 @@ from numpy.typing import NDArray
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.compiled import helper
-from graphslam.geometry.algebra import wrap
+from graphslam_frontends.logs.stops import UNKNOWN
 
-UNKNOWN = -1
-MATCH_GATE, NEW_GATE = 6.0, 16.0  # a sighting between the two is neither matched nor new
-MISREADING = 50.0  # beyond this chi2, a sighting with an identity is doubted
-CONFIRMED, FORGOTTEN = 3, 10  # sightings that make a landmark, and the scans that each may take
+# Gates are squared Mahalanobis distances. 95% of true sightings lie within the first, and all but
+# 0.03% within the second. One between the two is neither matched nor new.
+MATCH_GATE, NEW_GATE = 6.0, 16.0
+OUTLIER_GATE = 50.0  # no noise explains this (7σ), so the sighting's identity is taken as misread
+CONFIRMED = 3  # sightings that make a landmark; clutter seldom falls on one spot so often
+FORGOTTEN = 10  # scans without a sighting that end a provisional landmark; it may miss a few
 
 
 class Filter(ABC):
@@ -108,105 +108,6 @@ class GaussianFilter(Filter):
 
     @abstractmethod
     def _add(self, sighting: Floats, covariance: Floats) -> None: ...
-
-
-def motion_slopes(pose: Floats, motion: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the new pose, and its slopes by the old one and by the motion's noise."""
-    cos, sin = math.cos(pose[2]), math.sin(pose[2])
-    dx, dy = cos * motion[0] - sin * motion[1], sin * motion[0] + cos * motion[1]
-    moved = np.array([pose[0] + dx, pose[1] + dy, math.remainder(pose[2] + motion[2], math.tau)])
-    cos, sin = math.cos(moved[2]), math.sin(moved[2])
-    by_pose = np.array([[1, 0, -dy], [0, 1, dx], [0, 0, 1]])
-    return moved, by_pose, np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
-
-
-def spread_after(poses: Floats, moved: Floats, spreads: Floats, noise: Floats) -> Floats:
-    """Return the covariances of many poses after one motion, whose noise is in the new frame."""
-    by_pose, by_noise = np.tile(np.eye(3), (2, len(moved), 1, 1))
-    by_pose[:, 1, 2], by_pose[:, 0, 2] = ((moved - poses)[:, :2] * [1, -1]).T
-    by_noise[:, :2, :2] = geometry.rotation_matrix(moved)
-    return by_pose @ spreads @ by_pose.mT + by_noise @ noise @ by_noise.mT
-
-
-def moments(poses: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return the mean and covariance of poses whose weights sum to 1."""
-    heaviest = poses[weights.argmax()]
-    offsets = poses - heaviest
-    offsets[:, 2] = geometry.wrap(offsets[:, 2])
-    shift = weights @ offsets
-    centred = offsets - shift
-    return heaviest + shift, (weights * centred.T) @ centred
-
-
-def low_variance_draw(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """Choose rows in proportion to weights that sum to 1."""
-    rungs = (rng.random() + np.arange(count)) / count
-    return np.searchsorted(np.cumsum(weights), rungs).clip(max=len(weights) - 1)
-
-
-def placement(pose: Floats, sighting: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the point that was seen, and its slopes by the pose and by the sighting."""
-    cos, sin = math.cos(pose[2] + sighting[1]), math.sin(pose[2] + sighting[1])
-    dx, dy = sighting[0] * cos, sighting[0] * sin
-    return (
-        pose[:2] + np.array([dx, dy]),
-        np.array([[1, 0, -dy], [0, 1, dx]]),
-        np.array([[cos, -dy], [sin, dx]]),
-    )
-
-
-@helper
-def innovation(pose: Floats, x: float, y: float, sighting: Floats) -> tuple[float, ...]:
-    """Return the misses in range and bearing, and their slopes by the landmark, row by row.
-
-    By the robot's position the slopes are the opposite, and by its heading they are (0, -1).
-    """
-    dx, dy = x - pose[0], y - pose[1]
-    square = max(dx * dx + dy * dy, 1e-12)
-    distance = math.sqrt(square)
-    turn = wrap(sighting[1] - math.atan2(dy, dx) + pose[2])
-    return sighting[0] - distance, turn, dx / distance, dy / distance, -dy / square, dx / square
-
-
-@helper
-def weighed(u: float, v: float, a: float, b: float, c: float) -> tuple[float, float]:
-    """Return chi2 of (u, v) under the covariance [[a, b], [b, c]], and its determinant."""
-    determinant = a * c - b * b
-    return (c * u * u - 2 * b * u * v + a * v * v) / determinant, determinant
-
-
-@helper
-def _across(spread: Floats, row: int, h: tuple[float, ...]) -> tuple[float, float]:
-    """One row of Σ·Hᵀ for a pose."""
-    x, y = spread[row, 0], spread[row, 1]
-    return -h[2] * x - h[3] * y, -h[4] * x - h[5] * y - spread[row, 2]
-
-
-@helper
-def pose_spread(spread: Floats, h: tuple[float, ...]) -> tuple[float, float, float]:
-    """H·Σ·Hᵀ for a pose's Σ, with `h` from `innovation`."""
-    x, y, turn = _across(spread, 0, h), _across(spread, 1, h), _across(spread, 2, h)
-    return (
-        -h[2] * x[0] - h[3] * y[0],
-        -h[2] * x[1] - h[3] * y[1],
-        -h[4] * x[1] - h[5] * y[1] - turn[1],
-    )
-
-
-@helper
-def narrow(
-    pose: Floats, spread: Floats, h: tuple[float, ...], whole: tuple[float, float, float]
-) -> None:
-    """The Kalman update of a pose, in place. `whole` is the innovation's covariance."""
-    a, b, c = whole
-    rows = _across(spread, 0, h), _across(spread, 1, h), _across(spread, 2, h)
-    for i in range(3):
-        u = (c * rows[i][0] - b * rows[i][1]) / (a * c - b * b)
-        v = (a * rows[i][1] - b * rows[i][0]) / (a * c - b * b)
-        pose[i] += u * h[0] + v * h[1]
-        for j in range(3):
-            spread[i, j] -= u * rows[j][0] + v * rows[j][1]
-    pose[2] = wrap(pose[2])
 
 
 def enlarged(array: NDArray[Any], size: int) -> NDArray[Any]:

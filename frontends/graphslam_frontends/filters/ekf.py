@@ -8,15 +8,9 @@ from graphslam.arrays import Floats, Ints
 from graphslam.compiled import helper, kernel
 from graphslam.geometry.algebra import wrap
 from graphslam.sparse.blocks import at
-from graphslam_frontends.filters.base import (
-    MISREADING,
-    GaussianFilter,
-    enlarged,
-    innovation,
-    motion_slopes,
-    placement,
-    weighed,
-)
+from graphslam_frontends.filters.base import OUTLIER_GATE, GaussianFilter, enlarged
+from graphslam_frontends.models.motion import motion_jacobians
+from graphslam_frontends.models.range_bearing import innovation, mahalanobis, placement
 
 
 class Ekf(GaussianFilter):
@@ -25,7 +19,7 @@ class Ekf(GaussianFilter):
         self._covariance = np.zeros((3, 3))
 
     def predict(self, motion: Floats, covariance: Floats) -> None:
-        self._mean[:3], by_pose, by_noise = motion_slopes(self._mean, motion)
+        self._mean[:3], by_pose, by_noise = motion_jacobians(self._mean, motion)
         size, p = 3 + 2 * self._count, self._covariance
         p[:3, :size] = by_pose @ p[:3, :size]
         p[:3, :3] = p[:3, :3] @ by_pose.T + by_noise @ covariance @ by_noise.T
@@ -67,7 +61,9 @@ def _across(p: Floats, row: int, j: int, h: tuple[float, ...]) -> tuple[float, f
 
 
 @helper
-def _spread(p: Floats, j: int, h: tuple[float, ...], noise: Floats) -> tuple[float, float, float]:
+def _innovation_covariance(
+    p: Floats, j: int, h: tuple[float, ...], noise: Floats
+) -> tuple[float, float, float]:
     """H·P·Hᵀ + R."""
     x, y, turn = _across(p, 0, j, h), _across(p, 1, j, h), _across(p, 2, j, h)
     lx, ly = _across(p, j, j, h), _across(p, j + 1, j, h)
@@ -83,8 +79,8 @@ def _fit_all(mean: Floats, p: Floats, sightings: Floats, noises: Floats, out: Fl
         j = 3 + 2 * slot
         for s in range(len(sightings)):
             h = innovation(mean, mean[j], mean[j + 1], sightings[s])
-            a, b, c = _spread(p, j, h, noises[s])
-            chi2, determinant = weighed(h[0], h[1], a, b, c)
+            a, b, c = _innovation_covariance(p, j, h, noises[s])
+            chi2, determinant = mahalanobis(h[0], h[1], a, b, c)
             out[0, s, slot], out[1, s, slot] = chi2, chi2 + math.log(determinant)
 
 
@@ -96,10 +92,10 @@ def _correct(
     for s in range(len(slots)):
         j = 3 + 2 * slots[s]
         h = innovation(mean, mean[j], mean[j + 1], sightings[s])
-        a, b, c = _spread(p, j, h, noises[s])
-        doubt = max(1.0, weighed(h[0], h[1], a, b, c)[0] / MISREADING)
+        a, b, c = _innovation_covariance(p, j, h, noises[s])
+        inflation = max(1.0, mahalanobis(h[0], h[1], a, b, c)[0] / OUTLIER_GATE)
         # A misreading is weighed down: ignoring it could leave the filter lost for good.
-        a, b, c = doubt * a, doubt * b, doubt * c
+        a, b, c = inflation * a, inflation * b, inflation * c
         # With S = L·Lᵀ and W = P·Hᵀ·L⁻ᵀ, the mean gains W·L⁻¹·ν and P loses W·Wᵀ.
         l00 = math.sqrt(a)
         l10 = b / l00

@@ -7,23 +7,22 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import helper, kernel
-from graphslam_frontends.filters.base import (
-    MISREADING,
-    NEW_GATE,
-    UNKNOWN,
-    Filter,
+from graphslam_frontends.filters.base import NEW_GATE, OUTLIER_GATE, Filter
+from graphslam_frontends.logs.stops import UNKNOWN
+from graphslam_frontends.models.motion import covariances_after
+from graphslam_frontends.models.particles import low_variance_draw, moments
+from graphslam_frontends.models.range_bearing import (
     innovation,
-    low_variance_draw,
-    moments,
-    narrow,
-    pose_spread,
-    spread_after,
-    weighed,
+    kalman_update,
+    mahalanobis,
+    projected_covariance,
 )
 
 X, Y, XX, XY, YY, SCORE, NAME = range(7)  # the columns of a particle's map
-GRACE, CONFIRMED = 8, 24  # a new landmark's score, which each sighting raises by as much
-RESAMPLING = 0.5  # the share of effective particles below which they are drawn anew
+# In scans: a sighting adds the first to a provisional landmark's score, and each scan takes 1 off.
+# So about four sightings close together confirm a landmark, and clutter fades.
+GRACE, CONFIRMED = 8, 24
+RESAMPLING = 0.5  # the share of effective particles that calls for it; more often loses diversity
 EXPLORING = 4.0  # widens the motion's variance, so that few particles still cover a long loop
 
 
@@ -32,21 +31,23 @@ class FastSlam(Filter):
         self._rng = np.random.default_rng(seed)
         self._poses: Floats = np.zeros((particles, 3))
         self._log_weights = np.zeros(particles)
-        self._spreads: Floats = np.zeros((particles, 3, 3))  # of the motion since the last scan
+        self._covariances: Floats = np.zeros((particles, 3, 3))  # of the motion since the last scan
         self._maps, self._counts = np.zeros((particles, 16, 7)), np.zeros(particles, np.int64)
 
     def predict(self, motion: Floats, covariance: Floats) -> None:
         moved = geometry.compose(self._poses, motion)
-        self._spreads = spread_after(self._poses, moved, self._spreads, EXPLORING * covariance)
+        self._covariances = covariances_after(
+            self._poses, moved, self._covariances, EXPLORING * covariance
+        )
         self._poses = moved
 
     def update(self, sightings: Floats, covariances: Floats, landmarks: Ints) -> None:
         weights, count = self._weights(), len(self._poses)
         if 1 / np.square(weights).sum() < RESAMPLING * count:
             chosen = low_variance_draw(weights, count, self._rng)
-            self._poses, self._spreads, self._counts = (
+            self._poses, self._covariances, self._counts = (
                 self._poses[chosen],
-                self._spreads[chosen],
+                self._covariances[chosen],
                 self._counts[chosen],
             )
             self._maps, self._log_weights = self._maps[chosen], np.zeros(count)
@@ -58,19 +59,25 @@ class FastSlam(Filter):
             (sightings, covariances, landmarks),
         )
         _propose(
-            self._poses, self._spreads, self._maps, self._counts, scan, matches, self._log_weights
+            self._poses,
+            self._covariances,
+            self._maps,
+            self._counts,
+            scan,
+            matches,
+            self._log_weights,
         )
-        values, axes = np.linalg.eigh(self._spreads)
+        values, axes = np.linalg.eigh(self._covariances)
         self._poses += np.einsum(
             "nij,nj->ni", axes, np.sqrt(values.clip(0)) * self._rng.normal(size=(count, 3))
         )
-        self._spreads[:] = 0
+        self._covariances[:] = 0
         _map(self._poses, self._maps, self._counts, scan, matches)
 
     def pose(self) -> tuple[Floats, Floats]:
         weights = self._weights()
         mean, scatter = moments(self._poses, weights)
-        return mean, scatter + np.einsum("n,nij->ij", weights, self._spreads)
+        return mean, scatter + np.einsum("n,nij->ij", weights, self._covariances)
 
     def landmarks(self) -> tuple[Floats, Floats]:
         """Those of the likeliest particle."""
@@ -85,7 +92,9 @@ class FastSlam(Filter):
 
 
 @helper
-def _own_spread(mark: Floats, h: tuple[float, ...], noise: Floats) -> tuple[float, float, float]:
+def _landmark_covariance(
+    mark: Floats, h: tuple[float, ...], noise: Floats
+) -> tuple[float, float, float]:
     """H·Σ·Hᵀ + R for a landmark's own Σ."""
     ux, uy = h[2] * mark[XX] + h[3] * mark[XY], h[2] * mark[XY] + h[3] * mark[YY]
     vx, vy = h[4] * mark[XX] + h[5] * mark[XY], h[4] * mark[XY] + h[5] * mark[YY]
@@ -97,17 +106,17 @@ def _own_spread(mark: Floats, h: tuple[float, ...], noise: Floats) -> tuple[floa
 
 
 @helper
-def _whole_spread(
-    spread: Floats, mark: Floats, h: tuple[float, ...], noise: Floats
+def _innovation_covariance(
+    covariance: Floats, mark: Floats, h: tuple[float, ...], noise: Floats
 ) -> tuple[float, float, float]:
-    own, pose = _own_spread(mark, h, noise), pose_spread(spread, h)
+    own, pose = _landmark_covariance(mark, h, noise), projected_covariance(covariance, h)
     return own[0] + pose[0], own[1] + pose[1], own[2] + pose[2]
 
 
 @kernel
 def _propose(
     poses: Floats,
-    spreads: Floats,
+    covariances: Floats,
     maps: Floats,
     counts: Ints,
     scan: tuple[Floats, Floats, Ints],
@@ -117,7 +126,7 @@ def _propose(
     """Match the scan, and narrow each pose by it. -1 marks a new landmark, -2 a misreading."""
     sightings, noises, names = scan
     for p in range(len(poses)):
-        pose, spread = poses[p], spreads[p]
+        pose, covariance = poses[p], covariances[p]
         for s in range(len(sightings)):
             z, noise, named = sightings[s], noises[s], names[s] != UNKNOWN
             x, y = (
@@ -129,9 +138,9 @@ def _propose(
                 * NEW_GATE
                 * (
                     noise[0, 0]
-                    + (noise[1, 1] + spread[2, 2]) * z[0] ** 2
-                    + spread[0, 0]
-                    + spread[1, 1]
+                    + (noise[1, 1] + covariance[2, 2]) * z[0] ** 2
+                    + covariance[0, 0]
+                    + covariance[1, 1]
                 )
             )
             plain = math.log(4 * (noise[0, 0] * noise[1, 1] - noise[0, 1] ** 2))
@@ -141,20 +150,22 @@ def _propose(
                 near = (mark[X] - x) ** 2 + (mark[Y] - y) ** 2 < reach
                 if mark[NAME] == names[s] if named else near:
                     h = innovation(pose, mark[X], mark[Y], z)
-                    a, b, c = _whole_spread(spread, mark, h, noise)
-                    chi2, determinant = weighed(h[0], h[1], a, b, c)
+                    a, b, c = _innovation_covariance(covariance, mark, h, noise)
+                    chi2, determinant = mahalanobis(h[0], h[1], a, b, c)
                     cost = chi2 + math.log(determinant)
                     for earlier in range(s):
                         cost += math.inf if matches[p, earlier] == slot and not named else 0.0
                     if cost < least:
                         best, least = slot, cost
-            if named and best >= 0 and least > 4 * MISREADING + plain:
-                best, least = -2, 4 * MISREADING + plain
+            if named and best >= 0 and least > 4 * OUTLIER_GATE + plain:
+                best, least = -2, 4 * OUTLIER_GATE + plain
             matches[p, s] = best
             log_weights[p] -= 0.0 if least == math.inf else least / 2
             if best >= 0:
                 h = innovation(pose, maps[p, best, X], maps[p, best, Y], z)
-                narrow(pose, spread, h, _whole_spread(spread, maps[p, best], h, noise))
+                kalman_update(
+                    pose, covariance, h, _innovation_covariance(covariance, maps[p, best], h, noise)
+                )
 
 
 @kernel
@@ -169,7 +180,7 @@ def _map(
             if matches[p, s] >= 0:
                 mark = maps[p, matches[p, s]]
                 h = innovation(pose, mark[X], mark[Y], z)
-                a, b, c = _own_spread(mark, h, noise)
+                a, b, c = _landmark_covariance(mark, h, noise)
                 x = mark[XX] * h[2] + mark[XY] * h[3], mark[XX] * h[4] + mark[XY] * h[5]
                 y = mark[XY] * h[2] + mark[YY] * h[3], mark[XY] * h[4] + mark[YY] * h[5]
                 determinant = a * c - b * b

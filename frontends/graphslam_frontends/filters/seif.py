@@ -9,19 +9,14 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
-from graphslam_frontends.filters.base import (
-    MISREADING,
-    GaussianFilter,
-    enlarged,
-    innovation,
-    motion_slopes,
-    placement,
-)
+from graphslam_frontends.filters.base import OUTLIER_GATE, GaussianFilter, enlarged
+from graphslam_frontends.models.motion import motion_jacobians
+from graphslam_frontends.models.range_bearing import innovation, placement
 
-ACTIVE = 10
+ACTIVE = 10  # landmarks linked to the robot; more is nearer to the EKF, and a step costs their cube
 RELAXED = 200  # landmarks in each step, in turn, for the mean's recovery
-START_INFORMATION = 1e10
-DOUBT = 1.0  # times the range's variance: stands in for what the blanket does not show
+START_INFORMATION = 1e10  # 1/m² and 1/rad²: the first pose is as good as fixed
+EXTRA_VARIANCE = 1.0  # times the range's variance: stands in for what the blanket does not show
 
 
 class Seif(GaussianFilter):
@@ -36,7 +31,7 @@ class Seif(GaussianFilter):
         self._sparsify()
         rows = self._settle()
         block = np.ix_(rows, rows)
-        self._mean[:3], by_pose, by_noise = motion_slopes(self._mean, motion)
+        self._mean[:3], by_pose, by_noise = motion_jacobians(self._mean, motion)
         back, omega = np.linalg.inv(by_pose), self._omega[block]
         omega[:3] = back.T @ omega[:3]
         omega[:, :3] = omega[:, :3] @ back
@@ -102,14 +97,14 @@ class Seif(GaussianFilter):
             )
 
     def _fits(self, sightings: Floats, covariances: Floats) -> tuple[Floats, Floats]:
-        pose, spread = self.pose()
+        pose, covariance = self.pose()
         points, chi2 = self._points, np.empty((len(sightings), self._count))
         for row, (sighting, noise) in enumerate(zip(sightings, covariances, strict=True)):
             point, by_pose, by_sighting = placement(pose, sighting)
-            total = by_pose @ spread @ by_pose.T + by_sighting @ noise @ by_sighting.T
+            total = by_pose @ covariance @ by_pose.T + by_sighting @ noise @ by_sighting.T
             misses = points - point
             chi2[row] = (
-                (misses @ np.linalg.inv(total + DOUBT * noise[0, 0] * np.eye(2))) * misses
+                (misses @ np.linalg.inv(total + EXTRA_VARIANCE * noise[0, 0] * np.eye(2))) * misses
             ).sum(axis=1)
         return chi2, chi2.copy()
 
@@ -117,8 +112,8 @@ class Seif(GaussianFilter):
         if len(slots):
             seen = geometry.transform(self._mean[:3], geometry.from_polar(sightings))
             noise = covariances[:, 0, 0] + covariances[:, 1, 1] * sightings[:, 0] ** 2
-            spread = noise + np.trace(self.pose()[1]) + DOUBT * covariances[:, 0, 0]
-            near = np.square(seen - self._points[slots]).sum(axis=1) < MISREADING * spread
+            variance = noise + np.trace(self.pose()[1]) + EXTRA_VARIANCE * covariances[:, 0, 0]
+            near = np.square(seen - self._points[slots]).sum(axis=1) < OUTLIER_GATE * variance
             # A closing loop looks like a misreading.
             believed = near | ~np.isin(slots, self._active)
             self._observe(sightings[believed], covariances[believed], slots[believed])

@@ -7,7 +7,9 @@ import numpy as np
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import helper, kernel
 
+# Cells of 0.5 m by 30°: coarse enough that the particles of one mode leave no gap between them.
 MODE_CELL_M, MODE_HEADINGS = 0.5, 12
+# Poses within 1 m and 0.5 rad are one place: about twice the σ at which a fix is lost.
 PLACE_M, PLACE_COS = 1.0, math.cos(0.5)
 
 

@@ -15,7 +15,7 @@ from graphslam_frontends.localization.sensor import Sensor
 
 METHODS = ("mcl", "ekf", "grid")
 LASER_MODELS = {"field": LaserSensor, "beam": BeamSensor}
-MOST_PARTICLES = 1_000_000
+MOST_PARTICLES = 1_000_000  # an update then takes about a second
 
 _sensors: "WeakKeyDictionary[Map, dict[str, Sensor]]" = WeakKeyDictionary()
 

@@ -1,8 +1,8 @@
 """Run a filter over a log."""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,17 +12,17 @@ from graphslam.arrays import Floats, Ints, Mask
 from graphslam.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam.model.sensing import Beams, Reading, Sightings, State
-from graphslam_frontends.filters.base import UNKNOWN
-from graphslam_frontends.filters.feeding import stops_of
 from graphslam_frontends.localization.localizer import Estimate, Localizer
 from graphslam_frontends.logs import Recording, Scan
-from graphslam_frontends.motion import Drift
+from graphslam_frontends.logs.stops import UNKNOWN, stops_of
+from graphslam_frontends.models.motion import Drift
 
 LONGEST_PAUSE_S = 10.0  # a longer one is taken as a jump of the clock
-UNMEASURED = Drift((0, 0, 0), (0.25, 0.25, 0.3), (0, 0, 0))  # of a robot without odometry
+# Without odometry, a robot's motion is noise: m/√s and rad/√s that cover a slow indoor drive.
+UNMEASURED = Drift((0, 0, 0), (0.25, 0.25, 0.3), (0, 0, 0))
 
 
-class Step(NamedTuple):
+class LogStep(NamedTuple):
     stamp_s: float
     motion: Floats
     covariance: Floats
@@ -68,7 +68,7 @@ class Odometer:
         self._drift, self._stamp_s = drift, math.nan
         self._pose: Floats | None = None
 
-    def step(self, stamp_s: float, odom_T_robot: Floats | None, reading: Reading | None) -> Step:
+    def step(self, stamp_s: float, odom_T_robot: Floats | None, reading: Reading | None) -> LogStep:
         elapsed = stamp_s - self._stamp_s
         dt_s = min(elapsed, LONGEST_PAUSE_S) if elapsed > 0 else 0.0
         motion: Floats = np.zeros(3)
@@ -76,42 +76,37 @@ class Odometer:
         if odom_T_robot is not None and self._pose is not None:
             motion, drift = geometry.between(self._pose, odom_T_robot), self._drift
         self._stamp_s, self._pose = stamp_s, odom_T_robot
-        return Step(stamp_s, motion, drift.covariance(motion, dt_s), reading)
+        return LogStep(stamp_s, motion, drift.covariance(motion, dt_s), reading)
 
 
-def steps_of_recording(recording: Recording) -> Iterator[Step]:
-    """Where odometry is missing, or never moves, scan matching stands in for it."""
+def steps_of_recording(
+    recording: Recording, add_odometry: Callable[[Iterable[Scan]], Iterable[Scan]] = iter
+) -> Iterator[LogStep]:
+    """Where odometry is missing, or never moves, the scans go through `add_odometry` first."""
     if recording.dimension != 2:
         raise InputError(f"{recording.name} holds 3D clouds, and localisation takes planar scans")
     scans, odometer = cast(Iterable[Scan], recording), Odometer(Drift())
     poses = (tuple(scan.odometry) for scan in scans if scan.odometry is not None)
     first = next(poses, None)
-    for scan in scans if any(pose != first for pose in poses) else _with_matched_odometry(scans):
+    for scan in scans if any(pose != first for pose in poses) else add_odometry(scans):
         yield odometer.step(scan.stamp_s, scan.odometry, Beams(scan.points, scan.origin))
 
 
-def _with_matched_odometry(scans: Iterable[Scan]) -> Iterator[Scan]:
-    from graphslam_frontends.laser.tracking import Tracker  # most logs do without its kernels
-
-    tracker = Tracker()
-    for scan in scans:
-        step = tracker.track(scan)
-        yield replace(scan, odometry=geometry.compose(tracker.frames[-1].pose, step.offset))
-
-
-def steps_of_graph(graph: Graph, *, identities: bool = True) -> Iterator[Step]:
+def steps_of_graph(graph: Graph, *, identities: bool = True) -> Iterator[LogStep]:
     """Yield one for each pose of a landmark log. A pose with no stamp has its id as its time."""
     ids, poses = graph.landmarks.ids.tolist(), graph.poses
     stamps = np.where(np.isnan(poses.stamps), poses.ids, poses.stamps).tolist()
     for stamp_s, stop in zip(stamps, stops_of(graph), strict=True):
         names = [ids[row] if identities and row != UNKNOWN else None for row in stop.landmarks]
         seen = (
-            Sightings(stop.polar, names, information=np.linalg.inv(stop.spreads)) if names else None
+            Sightings(stop.polar, names, information=np.linalg.inv(stop.covariances))
+            if names
+            else None
         )
-        yield Step(stamp_s, stop.motion, stop.noise, seen)
+        yield LogStep(stamp_s, stop.motion, stop.noise, seen)
 
 
-def follow(localizer: Localizer, steps: Iterable[Step]) -> Trail:
+def follow(localizer: Localizer, steps: Iterable[LogStep]) -> Trail:
     stamps, estimates = [], []
     for step in steps:
         estimates.append(step.feed(localizer))

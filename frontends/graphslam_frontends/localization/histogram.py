@@ -18,10 +18,10 @@ from graphslam_frontends.localization.mcl import move
 from graphslam_frontends.localization.mixture import NEGLIGIBLE, Mixture, axes_of, carried_over
 from graphslam_frontends.localization.sensor import Sensor, View
 
-FINEST_M, FINEST_HEADINGS = 0.025, 768
-CELLS, SEARCH_CELLS = 4000, 30_000  # at the most, in one place and in several
-FAINT = 1e-4  # of the likeliest cell of its place, below which a cell is let go
-SPREADING = 0.2  # cells², from which on the motion's variance is spread over the neighbours
+FINEST_M, FINEST_HEADINGS = 0.025, 768  # half a usual map cell, and the turn that moves 3 m by that
+CELLS, SEARCH_CELLS = 4000, 30_000  # in one place and in several; an update's time follows them
+FAINT = 1e-4  # of the likeliest cell of its place (4.3σ out), below which a cell is let go
+SPREADING = 0.2  # cells² of motion noise that are saved up, as less hardly reaches a neighbour
 _EIGHTHS = (np.indices((2, 2, 2)).reshape(3, -1).T - 0.5) / 2
 
 
@@ -29,7 +29,7 @@ class Histogram(Localizer):
     def __init__(self, sensor: Sensor) -> None:
         super().__init__(sensor)
         self._level, self._most = 0, SEARCH_CELLS
-        self._unspread = np.zeros((3, 3))  # the motion's covariance, in the robot's frame
+        self._pending = np.zeros((3, 3))  # the motion's covariance, in the robot's frame
 
     @property
     def _headings(self) -> int:
@@ -41,10 +41,10 @@ class Histogram(Localizer):
 
     def _move(self, motion: Floats, noise: Floats) -> None:
         move(self._poses, motion, np.zeros_like(self._poses))
-        self._unspread = carried_over(self._unspread, motion) + noise
+        self._pending = carried_over(self._pending, motion) + noise
         while True:
             cell = self._cell
-            axis = axes_of(self._unspread / np.outer(cell, cell))[:, -1]
+            axis = axes_of(self._pending / np.outer(cell, cell))[:, -1]
             variance = float(axis @ axis)
             if variance < SPREADING:
                 return
@@ -53,18 +53,18 @@ class Histogram(Localizer):
                 continue
             # Three taps, a cell apart, with the variance and kurtosis of a Gaussian.
             step, part = cell * axis / math.sqrt(variance), min(variance, 1 / 3)
-            self._unspread -= part * np.outer(step, step)
+            self._pending -= part * np.outer(step, step)
             self._scatter(np.outer([0, -1, 1], step), np.array([1 - part, part / 2, part / 2]))
 
     def _correct(self, view: View) -> float:
-        x, _, heading = np.sqrt(self._cell**2 / 12 + self._unspread.diagonal().clip(0))
+        x, _, heading = np.sqrt(self._cell**2 / 12 + self._pending.diagonal().clip(0))
         return self._weigh(view.log_likelihoods(self._poses, x, heading))
 
     def _admit(self, places: Mixture, share: float) -> None:
         if share > NEGLIGIBLE:
             self._most = SEARCH_CELLS
             if share > 0.5:  # the old cells' size has no claim on the new belief
-                self._level, self._unspread = 0, np.zeros((3, 3))
+                self._level, self._pending = 0, np.zeros((3, 3))
             self._mix(*places.sample(3 * SEARCH_CELLS, np.random.default_rng(0)), share)
             self._gather()
 
@@ -80,7 +80,7 @@ class Histogram(Localizer):
     def _moments(self, chosen: Mask) -> tuple[Floats, Floats]:
         mean, scatter = super()._moments(chosen)
         turn = geometry.planar_axes(mean)
-        return mean, scatter + np.diag(self._cell**2 / 12) + turn @ self._unspread @ turn.T
+        return mean, scatter + np.diag(self._cell**2 / 12) + turn @ self._pending @ turn.T
 
     def _scatter(self, offsets: Floats, shares: Floats) -> None:
         """Share each cell's probability among these offsets, which are in the robot's frame."""

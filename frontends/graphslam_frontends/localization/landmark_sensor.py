@@ -14,22 +14,29 @@ from graphslam.arrays import Floats, Ints
 from graphslam.compiled import helper, kernel
 from graphslam.model.errors import InputError
 from graphslam.model.sensing import Reading, Sightings
-from graphslam_frontends.filters.base import UNKNOWN, innovation, narrow, pose_spread, weighed
 from graphslam_frontends.localization.maps import LandmarkMap
 from graphslam_frontends.localization.mixture import Mixture
-from graphslam_frontends.localization.sensor import Sensor, Verdict, View
+from graphslam_frontends.localization.sensor import Sensor, Support, View
+from graphslam_frontends.logs.stops import UNKNOWN
+from graphslam_frontends.models.range_bearing import (
+    innovation,
+    kalman_update,
+    mahalanobis,
+    projected_covariance,
+)
 
-MISREAD, UNMAPPED = 0.01, 0.2  # the shares of stray sightings, with an identity and without
-STRAY_DENSITY = 1 / (math.tau * 10)  # of a misreading, over range and bearing
-FINEST = np.diag([1e-3, 1e-4]) ** 2  # added to each sighting's covariance: no map is exact
-GATE = 40.0  # chi2 beyond which a landmark adds nothing
-FITS = 14.0  # chi2 within which a sighting speaks for a pose
-HEADINGS = 64  # Gaussians on the ring of poses from which one sighting could be made
+# The shares of stray sightings: an identity is seldom misread, but much that is seen is unmapped.
+MISREAD, UNMAPPED = 0.01, 0.2
+STRAY_DENSITY = 1 / (math.tau * 10)  # per m and rad: a misreading is anywhere within 10 m
+FINEST = np.diag([1e-3, 1e-4]) ** 2  # m² and rad², added to each sighting's: no map is exact
+GATE = 40.0  # chi2 beyond which a landmark adds nothing: its density is 2e-9 of the peak
+FITS = 14.0  # chi2 within which a sighting speaks for a pose, as 99.9% of true ones do
+HEADINGS = 64  # Gaussians on the ring of poses that could make a sighting; each is nearly straight
 ANCHORS = 3  # sightings whose rings are tried, as any of them may be a stray
-CARRIED = 1000  # Gaussians from one sighting to the next; more are halved with each
-MOST_SIGHTINGS = 30  # of one reading, the nearest
-NEIGHBOURS = 8  # over which the landmarks' density is taken
-MARGIN_M = 20.0  # how far beyond its landmarks a map reaches, at the least
+CARRIED = 1000  # Gaussians from one sighting to the next; more are halved with each, to bound time
+MOST_SIGHTINGS = 30  # of one reading, the nearest; further ones cost time and add little
+NEIGHBOURS = 8  # landmarks over which their density is taken, so that empty regions do not count
+MARGIN_M = 20.0  # how far beyond its landmarks a map reaches at the least: a sensor's range
 
 
 class LandmarkSensor(Sensor):
@@ -124,7 +131,7 @@ class LandmarkView(View):
             parts += [self.corrected(self._rings(s, g), s + 1).scaled(earlier) for g in groups]
         return Mixture.joined(*parts).pruned()
 
-    def verdict(self, pose: Floats, covariance: Floats) -> Verdict:
+    def support(self, pose: Floats, covariance: Floats) -> Support:
         blurs = math.sqrt(covariance[0, 0] + covariance[1, 1]), math.sqrt(covariance[2, 2])
         noises = self._blurred(*blurs)
         peaks = self._densities(pose[None], noises)[0] * np.sqrt(np.linalg.det(noises))
@@ -132,7 +139,7 @@ class LandmarkView(View):
         named, unnamed = votes[self._rows != UNKNOWN].sum(), votes[self._rows == UNKNOWN].sum() / 2
         # A chance fit without identities repeats for as long as the robot stands still.
         net = named + (min(unnamed, 1.5) * self._novelty if unnamed > 0 else unnamed)
-        return Verdict(float(net), float((votes > 0).mean()), len(votes))
+        return Support(float(net), float((votes > 0).mean()), len(votes))
 
     def _blurred(self, blur_m: float, blur_rad: float) -> Floats:
         noises = self._noises.copy()
@@ -150,17 +157,17 @@ class LandmarkView(View):
         distance, step = self._ranges[s], math.tau / HEADINGS
         headings = geometry.wrap(step * np.arange(HEADINGS))
         cos, sin = np.cos(headings + self._polar[s, 1]), np.sin(headings + self._polar[s, 1])
-        slopes = np.zeros((HEADINGS, 3, 3))  # of the pose by range, bearing and heading
-        slopes[:, 0, 0], slopes[:, 1, 0], slopes[:, 2, 2] = -cos, -sin, 1
-        slopes[:, :2, 1] = slopes[:, :2, 2] = distance * np.column_stack([sin, -cos])
+        jacobian = np.zeros((HEADINGS, 3, 3))  # of the pose by range, bearing and heading
+        jacobian[:, 0, 0], jacobian[:, 1, 0], jacobian[:, 2, 2] = -cos, -sin, 1
+        jacobian[:, :2, 1] = jacobian[:, :2, 2] = distance * np.column_stack([sin, -cos])
         turning = (0.6 * step) ** 2
         noise = np.diag([(distance * turning) ** 2, 0, turning])  # the first for the ring's bend
         noise[:2, :2] += self._noises[s]
         ring = np.column_stack([-distance * cos, -distance * sin, headings])
         means = (np.pad(landmarks, ((0, 0), (0, 1)))[:, None] + ring).reshape(-1, 3)
         weight = math.tau * self._gains[s] * distance / (self._sensor.area_m2 * HEADINGS)
-        spreads = np.tile(slopes @ noise @ slopes.mT, (len(landmarks), 1, 1))
-        return Mixture(means, spreads, np.full(len(means), math.log(weight)))
+        covariances = np.tile(jacobian @ noise @ jacobian.mT, (len(landmarks), 1, 1))
+        return Mixture(means, covariances, np.full(len(means), math.log(weight)))
 
 
 @helper
@@ -197,7 +204,9 @@ def _sum_densities(
             for j in range(first, end):
                 if abs(points[j, 1] - y) < reach:
                     h = innovation(poses[p], points[j, 0], points[j, 1], z)
-                    chi2, determinant = weighed(h[0], h[1], noise[0, 0], noise[0, 1], noise[1, 1])
+                    chi2, determinant = mahalanobis(
+                        h[0], h[1], noise[0, 0], noise[0, 1], noise[1, 1]
+                    )
                     out[p, s] += math.exp(-min(chi2, 200.0) / 2) / math.sqrt(determinant)
 
 
@@ -212,25 +221,25 @@ def _match(
     out: tuple[Floats, Floats, Floats],
 ) -> int:
     """Update each Gaussian by each landmark in its gate. Count them even if `out` is too short."""
-    (means, spreads, log_weights), count = given, 0
+    (means, covariances, log_weights), count = given, 0
     for p in range(len(means)):
-        pose, spread = means[p], spreads[p]
-        variance = noise[0, 0] + spread[0, 0] + spread[1, 1]
-        variance += (noise[1, 1] + spread[2, 2]) * z[0] ** 2
+        pose, covariance = means[p], covariances[p]
+        variance = noise[0, 0] + covariance[0, 0] + covariance[1, 1]
+        variance += (noise[1, 1] + covariance[2, 2]) * z[0] ** 2
         first, end, y, reach = _candidates(points, pose, z, row, variance)
         for j in range(first, end):
             if abs(points[j, 1] - y) >= reach:
                 continue
             h = innovation(pose, points[j, 0], points[j, 1], z)
-            a, b, c = pose_spread(spread, h)
+            a, b, c = projected_covariance(covariance, h)
             whole = a + noise[0, 0], b + noise[0, 1], c + noise[1, 1]
-            chi2, determinant = weighed(h[0], h[1], whole[0], whole[1], whole[2])
+            chi2, determinant = mahalanobis(h[0], h[1], whole[0], whole[1], whole[2])
             if chi2 < GATE and count < len(out[0]):
                 for i in range(3):
                     out[0][count, i] = pose[i]
                     for k in range(3):
-                        out[1][count, i, k] = (spread[i, k] + spread[k, i]) / 2
-                narrow(out[0][count], out[1][count], h, whole)
+                        out[1][count, i, k] = (covariance[i, k] + covariance[k, i]) / 2
+                kalman_update(out[0][count], out[1][count], h, whole)
                 out[2][count] = log_weights[p] + math.log(gain / math.sqrt(determinant)) - chi2 / 2
             count += chi2 < GATE
     return count

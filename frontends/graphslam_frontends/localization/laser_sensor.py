@@ -12,36 +12,41 @@ from graphslam.model.errors import InputError
 from graphslam.model.sensing import Beams, Reading
 from graphslam.occupancy import FREE, OccupancyGrid
 from graphslam_frontends.localization.bins import cells_of, is_near
-from graphslam_frontends.localization.field import (
+from graphslam_frontends.localization.lattice import Lattice
+from graphslam_frontends.localization.mixture import Mixture
+from graphslam_frontends.localization.sensor import Sensor, Support, View
+from graphslam_frontends.models.distance_field import (
     FAR,
-    Field,
+    DistanceField,
     cast,
     linearize,
     score_ends,
     score_rays,
 )
-from graphslam_frontends.localization.lattice import Lattice
-from graphslam_frontends.localization.mixture import Mixture
-from graphslam_frontends.localization.sensor import Sensor, Verdict, View
 
-BEAMS, SEARCH_BEAMS, JUDGED_BEAMS, LEAST_BEAMS = 60, 36, 180, 5
+# Beams that weigh each particle, that rank each place in a search, and that test the one best pose.
+# Time grows with each, so the more poses there are, the fewer beams they get.
+BEAMS, SEARCH_BEAMS, JUDGED_BEAMS = 60, 36, 180
+LEAST_BEAMS = 5  # fewer returns may all be noise, and the scan is skipped
 INDEPENDENT_BEAMS = 12  # what a scan is worth: its beams share the map's errors
-HIT_SIGMA_M = 0.06
+HIT_SIGMA_M = 0.06  # a laser's noise together with the blur of a mapped wall
 # Likelihoods beside a hit's 1: of an end in free or unknown space, and of a short or long beam.
+# They bound what one beam can cost, so that a person in view does not outweigh the walls.
 STRAY, UNCHARTED, SHORT, LONG = 0.05, 0.2, 0.1, 0.02
-SHARED_M, SHARED_HEADINGS = 0.06, 240
-TRIED, REFINED = 6000, 600  # poses in a search
-NEAR_M, NEAR_RAD = 0.15, 0.015  # within which a beam's end is on a wall
-THROUGH_M = 0.4  # beyond a wall, from which on a beam has gone through it
-UNSEEN, GRAZING = 0.45, 0.2  # in a search: of a clear way into unknown space, of a blocked hit
+SHARED_M, SHARED_HEADINGS = 0.06, 240  # poses this close (1.5°) are within the noise of each other
+TRIED, REFINED = 6000, 600  # poses in a search's second and third stage, each ten times as dear
+NEAR_M, NEAR_RAD = 0.15, 0.015  # an end is on a wall within 2.5σ, and what a heading's error adds
+THROUGH_M = 0.4  # beyond a wall, from which on a beam has gone through it: walls are thinner
+# In a search, beside a hit's 1: a clear way into unknown space, which a half-mapped room must not
+# lose by, and a hit behind another wall, which may only have grazed that.
+UNSEEN, GRAZING = 0.45, 0.2
 # Evidence by the beams that end on a wall, in free space, in unknown space, beyond a wall, and on
-# a wall that another hides, as one also seems to that the beam grazes.
+# a wall that another hides, as one also seems to that the beam grazes. Clutter shortens beams, but
+# only a wrong pose sends them through walls. Gaining a fix takes more than keeping one.
 KEEPING = np.array([2.0, -1.0, -0.5, -10.0, 0.0])
 GAINING = np.array([1.0, -2.0, -0.4, -10.0, -1.0])
-CLEAR_LEAD, LEAST_LEAD = (
-    5.0,
-    0.1,
-)  # in log-likelihood over other places; the worth of a fit with none
+CLEAR_LEAD = 5.0  # in log-likelihood over other places (150 to 1), from which a fit counts fully
+LEAST_LEAD = 0.1  # the share that a fit with no lead counts, so that many of them still add up
 GRIP = 0.1  # the share of its hits that a scan loses by a slide, if it pins the pose down fully
 _AROUND = np.array([[math.cos(k * math.pi / 12), math.sin(k * math.pi / 12), 0] for k in range(24)])
 
@@ -52,7 +57,7 @@ class LaserSensor(Sensor):
     is_dense = True
 
     def __init__(self, grid: OccupancyGrid) -> None:
-        self.field = Field(grid)
+        self.field = DistanceField(grid)
         self.variance_m2 = (max(self.field.cells.shape) * grid.resolution_m) ** 2 / 12
         self.sigma_m = math.hypot(HIT_SIGMA_M, grid.resolution_m)
 
@@ -132,10 +137,10 @@ class LaserView(View):
         sigma_m = math.hypot(self._sensor.sigma_m, blur_m, blur_rad * self._range_m)
         return self._worth * self._scores(self._lasers(poses), sigma_m)
 
-    def verdict(self, pose: Floats, covariance: Floats) -> Verdict:
+    def support(self, pose: Floats, covariance: Floats) -> Support:
         shares = self.shares(pose)
         net = float(shares @ self._votes)
-        return Verdict(net * self._weight(pose) if net > 0 else net, shares[0], len(self._judged))
+        return Support(net * self._weight(pose) if net > 0 else net, shares[0], len(self._judged))
 
     def shares(self, pose: Floats) -> Floats:
         """Of the beams, by the kinds that `KEEPING` lists."""
@@ -156,10 +161,10 @@ class LaserView(View):
         means = geometry.compose(self._field.in_map(lasers), -self._mounting)
         fits = self.log_likelihoods(means)
         # From the laser's pose in cells to the robot's in the map.
-        slopes = np.tile(np.eye(3), (len(means), 1, 1))
-        slopes[:, :2, :2] = resolution * geometry.rotation_matrix(means - lasers)
-        slopes[:, :2, 2] = geometry.rotate(means, self._mounting[1::-1] * [1, -1])
-        covariances = slopes @ np.linalg.inv(information) @ slopes.mT
+        jacobian = np.tile(np.eye(3), (len(means), 1, 1))
+        jacobian[:, :2, :2] = resolution * geometry.rotation_matrix(means - lasers)
+        jacobian[:, :2, 2] = geometry.rotate(means, self._mounting[1::-1] * [1, -1])
+        covariances = jacobian @ np.linalg.inv(information) @ jacobian.mT
         shares = np.sqrt(math.tau * np.linalg.det(covariances)) / lattice.area_m2
         order = np.argsort(-fits, kind="stable")
         found = Mixture(means, covariances, fits + np.log(shares))

@@ -8,17 +8,19 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
 from graphslam.occupancy import FREE
-from graphslam_frontends.localization.field import FAR, Bytes, Field
+from graphslam_frontends.models.distance_field import FAR, Bytes, DistanceField
 
-SPACING_M, MOST_PLACES = 0.2, 150_000  # a larger map gets a wider spacing
-HEADINGS, SECTORS = 144, 8  # a place keeps its best heading in each sector
+SPACING_M = 0.2  # Gauss-Newton finds the pose from half of this away
+MOST_PLACES = 150_000  # a larger map gets a wider spacing, which bounds a search's time
+HEADINGS = 144  # 2.5° apart, which moves an end at 5 m by one spacing
+SECTORS = 8  # a place keeps its best heading in each, as a room may fit in several
 REACH_M = 15.0  # longer beams are left to the finer steps that follow, unless most are longer
-UNCHARTED = 100  # the score of an end in unknown space, where one on a wall has 255
-MOST_REACH = 400  # places
+UNCHARTED = 100  # of a wall's 255: an end in unknown space may well be on an unmapped wall
+MOST_REACH = 400  # spacings (80 m) of padding, which spare the kernel its bounds checks
 
 
 class Lattice:
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: DistanceField) -> None:
         free = field.cells == FREE
         widened = math.ceil(math.sqrt(np.count_nonzero(free) / MOST_PLACES))
         self._stride = stride = max(round(SPACING_M / field.resolution_m), widened)

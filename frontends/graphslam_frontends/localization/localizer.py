@@ -12,17 +12,25 @@ from graphslam.arrays import Floats, Ints, Mask
 from graphslam.model.errors import InputError
 from graphslam.model.sensing import FARTHEST_M, Reading, State
 from graphslam.model.validation import as_numbers
-from graphslam_frontends.filters.base import moments, motion_slopes
 from graphslam_frontends.localization.bins import is_near, modes_of
 from graphslam_frontends.localization.mixture import NEGLIGIBLE, Mixture, normalized
 from graphslam_frontends.localization.sensor import Sensor, View
+from graphslam_frontends.models.motion import motion_jacobians
+from graphslam_frontends.models.particles import moments
 
-SURE, SUREST = 3.0, 4.0  # the evidence that gains a fix, and the most that is saved up
+# Evidence, where a new scan that fits wholly gives 1 in a search. The first gains a fix, so no one
+# scan does. The second is the most that is saved up, so that a few bad scans end any fix.
+SURE, SUREST = 3.0, 4.0
 # The leading place's share of the belief, and the most standard deviation in metres and radians.
+# The gap between the two keeps the state from flickering.
 TO_GAIN, TO_KEEP = (0.999, 0.4, 0.2), (0.9, 0.5, 0.4)
+# Readings from one spot repeat their errors. One counts fully after this motion, or this growth of
+# σ, and for the last share if the robot stands still.
 NEW_VIEW_M, NEW_VIEW_RAD, NEW_VIEW_SIGMA_M, LEAST_NOVELTY = 0.25, 0.25, 0.1, 0.05
 FORGETTING = 0.2  # the share of the log-odds between rival places that fades with each new view
-COLLAPSE, COLLAPSE_BY_CHANCE = 0.3, 0.6  # a sudden fall in fit: the second is over √count
+# A fall in the share of readings that fit by more than the first, plus the second over √count for
+# chance, means that the robot was moved. Passers-by hide less than that at once.
+COLLAPSE, COLLAPSE_BY_CHANCE = 0.3, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +50,8 @@ class Localizer(ABC):
         self._sensor, self._state = sensor, State.SEARCHING
         self._poses: Floats = np.empty((0, 3))
         self._weights: Floats = np.empty(0)
-        self._mean, self._lead_spread = np.full(3, np.nan), np.full((3, 3), np.nan)
-        self._spread, self._share = self._lead_spread, 0.0
+        self._mean, self._mode_covariance = np.full(3, np.nan), np.full((3, 3), np.nan)
+        self._covariance, self._share = self._mode_covariance, 0.0
         self._evidence = self._usual_fit = 0.0
         self._trusted = False  # that the robot is where the belief is, so that no search is needed
         self._novelty = self._unsearched = 1.0
@@ -57,11 +65,11 @@ class Localizer(ABC):
         if not len(self._poses):
             return Estimate(self._state, self._mean.copy(), np.diag([math.inf] * 3))
         turn = geometry.planar_axes(self._mean)
-        spread = self._lead_spread if self._state is State.TRACKING else self._spread
+        covariance = self._mode_covariance if self._state is State.TRACKING else self._covariance
         if not self._trusted:
             anywhere = np.diag([*[self._sensor.variance_m2] * 2, math.pi**2 / 3])
-            spread = spread + math.exp(-self._evidence) * anywhere
-        return Estimate(self._state, self._mean.copy(), turn.T @ spread @ turn)
+            covariance = covariance + math.exp(-self._evidence) * anywhere
+        return Estimate(self._state, self._mean.copy(), turn.T @ covariance @ turn)
 
     def start_at(self, map_T_robot: ArrayLike, sigmas: ArrayLike = (0.3, 0.3, 0.15)) -> None:
         """Say where the robot is. That counts as a fix only once readings bear it out."""
@@ -88,13 +96,13 @@ class Localizer(ABC):
             noise[0, 0] / NEW_VIEW_SIGMA_M**2,
         )
         if len(self._poses):
-            self._mean, by_pose, by_noise = motion_slopes(self._mean, step)
+            self._mean, by_pose, by_noise = motion_jacobians(self._mean, step)
             added = by_noise @ noise @ by_noise.T
-            self._lead_spread = by_pose @ self._lead_spread @ by_pose.T + added
-            self._spread = by_pose @ self._spread @ by_pose.T + added
+            self._mode_covariance = by_pose @ self._mode_covariance @ by_pose.T + added
+            self._covariance = by_pose @ self._covariance @ by_pose.T + added
             if self._state is State.TRACKING and not self._is_sharp(*TO_KEEP):
                 self._state = State.LOST
-            x, y, heading = self._lead_spread.diagonal()
+            x, y, heading = self._mode_covariance.diagonal()
             if x + y > 100 * self._sensor.variance_m2 or heading > math.tau**2:
                 self._give_up()
             else:
@@ -131,34 +139,34 @@ class Localizer(ABC):
         modes = modes_of(self._poses)
         masses = np.bincount(modes, self._weights)
         leading, self._share = modes == masses.argmax(), float(masses.max())
-        self._mean, self._lead_spread = self._moments(leading)
+        self._mean, self._mode_covariance = self._moments(leading)
         self._mean[2] = math.remainder(self._mean[2], math.tau)
-        self._spread = self._lead_spread
+        self._covariance = self._mode_covariance
         if len(masses) > 1:
-            mean, spread = self._moments(np.ones(len(modes), bool))
+            mean, covariance = self._moments(np.ones(len(modes), bool))
             gap = mean - self._mean
             gap[2] = math.remainder(gap[2], math.tau)
-            self._spread = spread + np.outer(gap, gap)
+            self._covariance = covariance + np.outer(gap, gap)
         return modes
 
     def _judge(self, view: View, before: Floats) -> None:
         tracking = self._state is State.TRACKING
         if not self._trusted and not is_near(self._mean, before):
             self._evidence = 0.0
-        news, fit, count = view.verdict(self._mean, self._lead_spread)
+        evidence, fit, count = view.support(self._mean, self._mode_covariance)
         fall, self._usual_fit = self._usual_fit - fit, (self._usual_fit + fit) / 2
         if tracking and count > 2 and fall > COLLAPSE + COLLAPSE_BY_CHANCE / math.sqrt(count):
-            news = -SUREST
-        self._evidence = min(max(self._evidence + news, 0.0), SUREST)
+            evidence = -SUREST
+        self._evidence = min(max(self._evidence + evidence, 0.0), SUREST)
         if self._trusted and not self._evidence:
             self._trusted, self._novelty = False, 1.0
         if tracking and not (self._trusted and self._is_sharp(*TO_KEEP)):
             self._state = State.LOST
-        elif news > 0 and self._evidence >= SURE and self._is_sharp(*TO_GAIN):
+        elif evidence > 0 and self._evidence >= SURE and self._is_sharp(*TO_GAIN):
             self._state, self._trusted = State.TRACKING, True
 
     def _is_sharp(self, share: float, sigma_m: float, sigma_rad: float) -> bool:
-        x, y, heading = self._lead_spread.diagonal()
+        x, y, heading = self._mode_covariance.diagonal()
         return bool(self._share >= share and x + y < sigma_m**2 and heading < sigma_rad**2)
 
     def _weigh_rivals(self, modes: Ints, novelty: float) -> Ints:

@@ -8,7 +8,6 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
 from graphslam.geometry.algebra import wrap
-from graphslam_frontends.filters.base import low_variance_draw
 from graphslam_frontends.localization.bins import cells_of
 from graphslam_frontends.localization.localizer import Localizer
 from graphslam_frontends.localization.mixture import (
@@ -19,15 +18,16 @@ from graphslam_frontends.localization.mixture import (
     normalized,
 )
 from graphslam_frontends.localization.sensor import Sensor, View
+from graphslam_frontends.models.particles import low_variance_draw
 
-PARTICLES = (1000, 10_000)
-KLD_CELL_M, KLD_HEADINGS = 0.1, 120
-KLD_ERROR, KLD_QUANTILE = 0.02, 2.326  # the divergence that holds with a chance of 99%
-RESAMPLING = 0.5  # the share of effective particles below which they are drawn anew
-SURVIVING = 0.2  # the share of effective particles below which more are tried
-OVERDRAW = 2  # times the most particles, for the length of one update
-STRAIGHT_RAD = 0.05  # a motion with more doubt in its heading is no longer Gaussian
-EVENING = 0.75  # a place gets particles by its weight to the power of 1 less this
+PARTICLES = (1000, 10_000)  # enough to track and to search; an update takes about 1 ms a thousand
+KLD_CELL_M, KLD_HEADINGS = 0.1, 120  # bins of 0.1 m by 3°, about the width of a scan's likelihood
+KLD_ERROR, KLD_QUANTILE = 0.02, 2.326  # the divergence, in nats, that holds with a chance of 99%
+RESAMPLING = 0.5  # the share of effective particles that calls for it; more often loses diversity
+SURVIVING = 0.2  # the share of effective particles below which more are tried, lest the mean jump
+OVERDRAW = 2  # times the most particles, for the length of one update; it bounds that one's time
+STRAIGHT_RAD = 0.05  # a motion with a larger σ in its heading is no longer Gaussian
+EVENING = 0.75  # a place gets particles by its weight to the power of 1 less this: weak ones last
 
 
 class MonteCarlo(Localizer):

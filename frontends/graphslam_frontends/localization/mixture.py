@@ -8,12 +8,12 @@ import numpy as np
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
 from graphslam.geometry.algebra import wrap
-from graphslam_frontends.filters.base import low_variance_draw
+from graphslam_frontends.models.particles import low_variance_draw
 
-NEGLIGIBLE = 1e-9  # of the heaviest weight
-MOST_GAUSSIANS = 20_000
-ALIKE = 1.0  # the chi2 within which a Gaussian is merged into a heavier one
-MERGING = 20  # the heaviest, which alone take in others
+NEGLIGIBLE = 1e-9  # of the heaviest weight: more than a few readings could make up for
+MOST_GAUSSIANS = 20_000  # bounds the time of an update in a search
+ALIKE = 1.0  # the chi2 within which a Gaussian is merged into a heavier one: their sum has one peak
+MERGING = 20  # the heaviest Gaussians, which alone take in others, so that time stays linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +68,8 @@ def axes_of(covariances: Floats) -> Floats:
 def carried_over(covariance: Floats, motion: Floats) -> Floats:
     """Take a covariance from the robot's frame before a motion into that after it."""
     cos, sin, (x, y, _) = math.cos(motion[2]), math.sin(motion[2]), motion
-    slopes = np.array([[cos, sin, sin * x - cos * y], [-sin, cos, cos * x + sin * y], [0, 0, 1]])
-    return slopes @ covariance @ slopes.T
+    jacobian = np.array([[cos, sin, sin * x - cos * y], [-sin, cos, cos * x + sin * y], [0, 0, 1]])
+    return jacobian @ covariance @ jacobian.T
 
 
 def normalized(log_weights: Floats) -> tuple[Floats, float]:
@@ -82,7 +82,7 @@ def normalized(log_weights: Floats) -> tuple[Floats, float]:
 
 @kernel
 def _merge(
-    means: Floats, spreads: Floats, weights: Floats, information: Floats, gap: Floats
+    means: Floats, covariances: Floats, weights: Floats, information: Floats, gap: Floats
 ) -> None:
     """Keep the moments of each pair. A Gaussian that was taken in is left with no weight."""
     for host in range(len(information)):
@@ -98,6 +98,8 @@ def _merge(
                 for i in range(3):
                     means[host, i] += share * gap[i]
                     for j in range(3):
-                        own = spreads[host, i, j] + share * gap[i] * gap[j]
-                        spreads[host, i, j] = (1 - share) * own + share * spreads[guest, i, j]
+                        own = covariances[host, i, j] + share * gap[i] * gap[j]
+                        covariances[host, i, j] = (1 - share) * own + share * covariances[
+                            guest, i, j
+                        ]
                 weights[host], weights[guest] = weights[host] + weights[guest], 0.0

@@ -14,7 +14,7 @@ from graphslam.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from graphslam_frontends.localization.feeding import Trail
 from graphslam_frontends.localization.maps import Map
 
-ELLIPSES = 60
+ELLIPSES = 60  # along the path; more would hide it
 
 
 def draw(trail: Trail, world: Map, path: Path) -> None:
@@ -48,8 +48,8 @@ def _draw_fixes(axes: Any, trail: Trail) -> None:
     shown = np.flatnonzero(tracking)[:: max(1, tracking.sum() // ELLIPSES)]
     if len(shown):
         turns = geometry.rotation_matrix(trail.poses[shown])
-        spreads = turns @ trail.covariances[shown, :2, :2] @ turns.mT
-        draw_ellipses(axes, trail.poses[shown, :2], spreads, PATH)
+        covariances = turns @ trail.covariances[shown, :2, :2] @ turns.mT
+        draw_ellipses(axes, trail.poses[shown, :2], covariances, PATH)
         axes.collections[-1].set_zorder(2)
     title = f"Tracking at {tracking.mean():.0%} of the steps, with 95% ellipses"
     axes.set(title=title, xlabel="x (m)", ylabel="y (m)", aspect="equal")

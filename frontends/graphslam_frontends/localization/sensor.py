@@ -9,7 +9,7 @@ from graphslam.model.sensing import Reading
 from graphslam_frontends.localization.mixture import Mixture
 
 
-class Verdict(NamedTuple):
+class Support(NamedTuple):
     evidence: float
     """For a pose, or against it. `localizer.SURE` makes a fix."""
     fit: float
@@ -31,7 +31,7 @@ class View(ABC):
         return self._search()
 
     @abstractmethod
-    def verdict(self, pose: Floats, covariance: Floats) -> Verdict:
+    def support(self, pose: Floats, covariance: Floats) -> Support:
         """Judge a pose. One that is not yet `placed` has to fit better."""
 
     @abstractmethod

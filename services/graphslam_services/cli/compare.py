@@ -31,7 +31,8 @@ def compare(
     from graphslam.formats.paths import read_track
     from graphslam_frontends import comparison
     from graphslam_frontends.filters import Ekf, FastSlam, Seif
-    from graphslam_frontends.filters.feeding import check_filterable, run_filter
+    from graphslam_frontends.filters.feeding import run_filter
+    from graphslam_frontends.logs.stops import check_filterable
     from graphslam_frontends.report import write_report
     from graphslam_services.server.child import solve_in_service
 

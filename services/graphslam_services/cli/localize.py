@@ -1,6 +1,6 @@
 """`graphslam localize`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,9 +14,9 @@ from graphslam_services.cli.recordings import Mounting, OdometryTopic, Topic, op
 if TYPE_CHECKING:
     from graphslam.graph import Graph
     from graphslam_frontends.localization import LandmarkMap, Localizer
-    from graphslam_frontends.localization.feeding import Step, Trail
+    from graphslam_frontends.localization.feeding import LogStep, Trail
     from graphslam_frontends.localization.maps import Map
-    from graphslam_frontends.logs import Recording
+    from graphslam_frontends.logs import Recording, Scan
 
 
 class Method(StrEnum):
@@ -153,13 +153,19 @@ def _matched_ids(
     return world, len(strange) < len(named)
 
 
+def _matched(scans: Iterable["Scan"]) -> Iterable["Scan"]:
+    from graphslam_frontends.laser.odometry import with_matched_odometry  # most logs do without
+
+    return with_matched_odometry(scans)
+
+
 def _follow_scans(localizer: "Localizer", recording: "Recording") -> "Trail":
     from graphslam_frontends.localization.feeding import follow, steps_of_recording
 
     with progress_bar("Localising", 1000) as show:
 
-        def shown() -> Iterator["Step"]:
-            for step in steps_of_recording(recording):
+        def shown() -> Iterator["LogStep"]:
+            for step in steps_of_recording(recording, _matched):
                 yield step
                 show(int(1000 * recording.progress), localizer.state)
 
@@ -171,7 +177,7 @@ def _follow_sightings(localizer: "Localizer", graph: "Graph", identities: bool) 
 
     with progress_bar("Localising", len(graph.poses)) as show:
 
-        def shown() -> Iterator["Step"]:
+        def shown() -> Iterator["LogStep"]:
             for done, step in enumerate(steps_of_graph(graph, identities=identities)):
                 yield step
                 show(done, localizer.state)

@@ -17,10 +17,10 @@ Bytes: TypeAlias = NDArray[np.uint8]
 
 LEVELS, FAR = 4, 255  # distances are bytes: so many to a cell, up to the farthest
 UNCHARTED_M = 0.25  # from a wall, beyond which an unknown cell is not simply its back
-BORDER = 16  # cells kept around what is known
+BORDER = 16  # cells kept around what is known, so that ends just behind a wall still score
 
 
-class Field:
+class DistanceField:
     """Kernels work in its own frame, whose unit is the cell."""
 
     def __init__(self, grid: OccupancyGrid) -> None:
@@ -99,7 +99,7 @@ def cast(
 ) -> None:
     """Find how far each ray goes from each pose before it meets a wall, or passes its limit.
 
-    A ray leaps by the distance to the nearest wall. All of a pose's rays advance in turn, so that
+    A ray steps by the distance to the nearest wall. All of a pose's rays advance in turn, so that
     no look-up waits for the one before.
     """
     for p in range(len(poses)):

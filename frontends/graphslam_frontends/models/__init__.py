@@ -1,0 +1,1 @@
+"""The sensor and motion models that the front ends share."""
