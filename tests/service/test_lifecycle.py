@@ -85,7 +85,7 @@ def test_a_newer_or_damaged_store_is_refused(cli, tmp_path):
     path.write_bytes(whole)
     with closing(sqlite3.connect(path)) as database:
         database.execute("PRAGMA user_version = 99")
-    assert "has format 99, and this graphslam reads up to 1" in cli(*serve, status=2).stderr
+    assert "has format 99, and this graphslam reads up to 2" in cli(*serve, status=2).stderr
 
 
 def test_without_space_writes_are_refused_and_later_resume(tmp_path):

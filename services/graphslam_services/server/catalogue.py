@@ -88,9 +88,8 @@ class Catalogue:
                     backend.limits.check("map_bytes", target.tell() / tasks.MOST_EXPANSION)
                     target.write(request.data)
             upload = await backend.run(tasks.check_upload, path, backend.limits.map_bytes)
-        row = await backend.edit(
-            Editor.create, name, upload.dimension, first.request_id, upload.log, upload.checkpoint
-        )
+        content = upload.log, upload.checkpoint, upload.uid
+        row = await backend.edit(Editor.create, name, upload.dimension, first.request_id, *content)
         if not upload.checkpoint:
             backend.live.get(row)
         return await backend.describe(name)

@@ -1,6 +1,7 @@
 """The RPCs on a map's log: add to it, and read it back."""
 
 import asyncio
+import logging
 import time
 from collections.abc import AsyncIterator
 from typing import Any
@@ -8,18 +9,21 @@ from typing import Any
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.wire.encoding import MOST_BYTES, factor_count
 from graphslam_services import paging
-from graphslam_services.refusals import invalid
+from graphslam_services.refusals import Refusal, invalid
 from graphslam_services.server import metrics
 from graphslam_services.server.backend import Backend
 from graphslam_services.server.gate import Caller
 from graphslam_services.store.editor import Editor
 from graphslam_services.store.reader import MapRow
+from graphslam_services.store.writer import Pipeline
 
 # A stream is read no further while this much of it waits for the disk or for its client. From there
 # HTTP/2's flow control holds the sender back.
 WINDOW_BATCHES, WINDOW_BYTES = 256, 2**19
 
 _Pending = asyncio.Future[pb.Acknowledgement]
+
+log = logging.getLogger("graphslam.server")
 
 
 class Ingest:
@@ -28,13 +32,13 @@ class Ingest:
 
     async def AddBatch(self, request: pb.AddBatchRequest, caller: Caller) -> pb.Acknowledgement:
         row = await self._backend.find(request.parent, caller, write=True)
-        return await asyncio.shield(self._store(row, request, request.batch.ByteSize()))
+        return await asyncio.shield(self._store(row, request, request.batch.ByteSize(), Pipeline()))
 
     async def StreamBatches(
         self, requests: AsyncIterator[pb.AddBatchRequest], caller: Caller
     ) -> AsyncIterator[pb.Acknowledgement]:
         window: asyncio.Queue[tuple[_Pending, int] | None] = asyncio.Queue()
-        room, size = asyncio.Event(), 0
+        room, size, pipeline = asyncio.Event(), 0, Pipeline()
 
         async def receive() -> None:
             nonlocal size
@@ -45,7 +49,7 @@ class Ingest:
                     if row is None or row.name != request.parent:
                         row = await self._backend.find(request.parent, caller)
                     added = request.batch.ByteSize()
-                    window.put_nowait((self._store(row, request, added), added))
+                    window.put_nowait((self._store(row, request, added, pipeline), added))
                     size += added
                     while size > WINDOW_BYTES or window.qsize() >= WINDOW_BATCHES:
                         room.clear()
@@ -100,24 +104,32 @@ class Ingest:
             lambda reader: paging.fill_page(reader.changes(row, start), request.page_size)
         )
         token = paging.token(row.id, start + len(page)) if more else ""
-        return pb.ListChangesResponse(changes=page, next_page_token=token)
+        return pb.ListChangesResponse(changes=page, next_page_token=token, map_uid=row.uid)
 
-    def _store(self, row: MapRow, request: pb.AddBatchRequest, size: int) -> _Pending:
+    def _store(
+        self, row: MapRow, request: pb.AddBatchRequest, size: int, pipeline: Pipeline
+    ) -> _Pending:
         """The estimate hears of the commit even if the caller has gone by then."""
         if size > MOST_BYTES:
             raise invalid(f"the batch has over {MOST_BYTES:,} bytes; split it")
-        began = time.monotonic()
+        if request.map_uid not in ("", row.uid):
+            message = f"the batch is for an earlier {row.name}, which has been deleted"
+            raise Refusal("FAILED_PRECONDITION", "MAP_REPLACED", message)
+        began, batch = time.monotonic(), request.batch
 
         def committed(pending: _Pending) -> None:
             if not pending.cancelled() and not pending.exception():
                 stored = pending.result()
-                if stored.first_factor_id or factor_count(request.batch):
+                if stored.first_factor_id or factor_count(batch):
                     self._backend.live.get(row).notify(stored.revision)
+                if batch.missing and stored.revision > row.revision:
+                    fields = {"map": row.name, "robot": batch.robot, "count": batch.missing}
+                    log.warning("batches_missing", extra={"fields": fields})
                 metrics.ACKNOWLEDGEMENT.observe(time.monotonic() - began)
                 metrics.BATCHES.inc()
                 metrics.BATCH_BYTES.inc(size)
 
-        pending = asyncio.wrap_future(self._backend.writer.add_batch(row, request.batch, size))
+        pending = asyncio.wrap_future(self._backend.writer.add_batch(row, batch, size, pipeline))
         pending.add_done_callback(committed)
         return pending
 

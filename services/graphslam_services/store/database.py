@@ -6,10 +6,10 @@ from pathlib import Path
 
 from graphslam.formats.text import replacing
 from graphslam.model.errors import GraphslamError, InputError, newer_format
+from graphslam_services.store.migrations import VERSION, migrate
 
-VERSION = 1
 FILE_NAME = "maps.sqlite"
-_SCHEMA = f"""
+_FIRST_SCHEMA = """
 BEGIN;
 CREATE TABLE maps (
     id INTEGER PRIMARY KEY AUTOINCREMENT,  -- never reused, unlike a name
@@ -66,7 +66,7 @@ CREATE TABLE checkpoints (
     estimate BLOB NOT NULL,  -- graphslam.v1.Estimate
     solution BLOB NOT NULL  -- see Checkpoint
 );
-PRAGMA user_version = {VERSION};
+PRAGMA user_version = 1;
 COMMIT;
 """
 
@@ -91,7 +91,8 @@ def lock_folder(folder: Path) -> sqlite3.Connection:
 def connect(folder: Path, *, check: bool = False) -> sqlite3.Connection:
     """Open the store, or make it. A commit has reached the disk when it returns.
 
-    `check` reads the whole file for damage first.
+    `check` reads the whole file for damage first, and migrates it. That is for the holder of the
+    folder's lock: a server of an earlier release may be using the store that a backup opens.
     """
     path = folder / FILE_NAME
     try:
@@ -105,7 +106,9 @@ def connect(folder: Path, *, check: bool = False) -> sqlite3.Connection:
         for setting in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
             database.execute(f"PRAGMA {setting}")
         if version == 0:
-            database.executescript(_SCHEMA)
+            database.executescript(_FIRST_SCHEMA)
+        if check or version == 0:
+            migrate(database, version or 1)
     except sqlite3.OperationalError as error:
         raise GraphslamError(
             f"cannot open {path}: {error}; check that its disk has room and may be written"

@@ -2,21 +2,32 @@
 
 import math
 import sqlite3
+import uuid
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from graphslam.v1.batch_pb2 import Batch, Change, Settings, TrustChange
 from graphslam.v1.maps_pb2 import Acknowledgement
 from graphslam.wire.decoding import check_trust
 from graphslam.wire.encoding import factor_count
+from graphslam.wire.runs import Numbering, shift
 from graphslam_services.limits import Limits
-from graphslam_services.refusals import Refusal
+from graphslam_services.refusals import Refusal, invalid
 from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.store.reader import MapRow, Reader
 
-CACHED_HEADS = 5000
-_SILENT = (0, -math.inf)
+CACHED_HEADS = 5000  # maps: more than are ever written at once, and a few megabytes
+_LAST_SEQUENCE = 2**62  # within SQLite's integers
+
+
+class _Sender(NamedTuple):
+    """Where a robot's batches end."""
+
+    sequence: int = 0
+    latest_stamp: float = -math.inf
+    numbering: Numbering = Numbering()
 
 
 @dataclass
@@ -27,8 +38,7 @@ class _Head:
     factor_count: int
     byte_count: int
     frozen: bool
-    robots: dict[str, tuple[int, float]]
-    """Each one's last sequence number and latest stamp."""
+    robots: dict[str, _Sender]
 
 
 class Editor(Reader):
@@ -49,6 +59,7 @@ class Editor(Reader):
         request_id: str,
         log: Iterable[bytes] = (),
         checkpoint: Checkpoint | None = None,
+        uid: str = "",
     ) -> MapRow:
         """Make a map, with the serialised changes of a log that is known to decode."""
         made_by = self.execute("SELECT request_id FROM maps WHERE name = ?", (name,)).fetchone()
@@ -58,8 +69,8 @@ class Editor(Reader):
             raise Refusal("ALREADY_EXISTS", "MAP_EXISTS", f"{name} exists; choose another name")
         self._limits.check("maps", self.execute("SELECT count(*) + 1 FROM maps").fetchone()[0])
         self.execute(
-            "INSERT INTO maps (name, dimension, request_id) VALUES (?, ?, ?)",
-            (name, dimension, request_id),
+            "INSERT INTO maps (name, dimension, request_id, uid) VALUES (?, ?, ?, ?)",
+            (name, dimension, request_id, uid or uuid.uuid4().hex),
         )
         row = self.find(name)
         for change in map(Change.FromString, log):
@@ -80,36 +91,37 @@ class Editor(Reader):
         return row
 
     def add_batch(self, row: MapRow, batch: Batch) -> Acknowledgement:
-        """Store a robot's next batch, or acknowledge an exact repeat again."""
+        """Store a robot's next batch, or acknowledge an exact repeat again.
+
+        The batch is changed into what the log holds.
+        """
         head = self._head(row)
-        message = Change(batch=batch).SerializeToString(deterministic=True)
         robot, sequence = batch.robot, batch.sequence
-        last, latest = head.robots.get(robot, _SILENT)
-        cure = f"robot {robot!r} must send batch {last + 1} next"
-        if not 1 <= sequence <= last + 1:
-            raise Refusal(
-                "FAILED_PRECONDITION", "SEQUENCE_GAP", f"got batch {sequence}, but {cure}"
-            )
-        revision, first = head.revision + 1, head.factor_count
+        last, latest, numbering = head.robots.get(robot) or _Sender()
+        if batch.missing and batch != Batch(robot=robot, sequence=sequence, missing=batch.missing):
+            raise invalid("a batch that stands for missing ones can hold nothing else")
+        if not 1 <= sequence <= min(last + (batch.missing or 1), _LAST_SEQUENCE):
+            text = f"got batch {sequence}, but robot {robot!r} must send batch {last + 1} next"
+            raise Refusal("FAILED_PRECONDITION", "SEQUENCE_GAP", text)
         if sequence <= last:
-            revision, first, stored = self.execute(
-                "SELECT revision, first_factor_id, message FROM changes "
-                "WHERE map = ? AND robot = ? AND sequence = ?",
-                (row.id, robot, sequence),
-            ).fetchone()
-            if stored != message:
-                text = f"batch {sequence} is stored with other content; {cure}"
-                raise Refusal("ALREADY_EXISTS", "CHANGED_REPEAT", text)
-        else:
-            self._require_thawed(row)
-            self._limits.check("map_bytes", head.byte_count + len(message))
-            self._enrol(row, head, {robot, *batch.other_robots}.difference(head.robots))
-            late, latest = _late_stamps(batch, latest)
-            self._log(row, message, factor_count(batch), late, robot, sequence, first, latest)
-            head.robots[robot] = sequence, latest
-        return Acknowledgement(
-            robot=robot, sequence=sequence, revision=revision, first_factor_id=first
-        )
+            return self._repeat(row, batch, last)
+        self._require_thawed(row)
+        batch.missing = batch.missing and sequence - last
+        numbering, first = numbering.place(batch), head.factor_count
+        message = Change(batch=batch).SerializeToString(deterministic=True)
+        self._limits.check("map_bytes", head.byte_count + len(message))
+        self._enrol(row, head, {robot, *batch.other_robots}.difference(head.robots))
+        late, latest = _late_stamps(batch, latest)
+        details = late, robot, sequence, first, latest, numbering.pack()
+        self._log(row, message, factor_count(batch), *details)
+        if batch.missing:
+            self.execute(
+                "UPDATE robots SET missing_batches = missing_batches + ? "
+                "WHERE map = ? AND name = ?",
+                (batch.missing, row.id, robot),
+            )
+        head.robots[robot] = _Sender(sequence, latest, numbering)
+        return _acknowledgement(batch, head.revision, first)
 
     def set_trust(self, row: MapRow, change: TrustChange) -> int:
         """Return the new revision."""
@@ -143,8 +155,29 @@ class Editor(Reader):
         self._require_thawed(row)
         head, message = self._head(row), change.SerializeToString()
         self._limits.check("map_bytes", head.byte_count + len(message))
-        self._log(row, message, 0, 0, None, None, None, None)
+        self._log(row, message, 0, 0, None, None, None, None, None)
         return head.revision
+
+    def _repeat(self, row: MapRow, batch: Batch, last: int) -> Acknowledgement:
+        revision, first, message = self.execute(
+            "SELECT revision, first_factor_id, message FROM changes "
+            "WHERE map = ? AND robot = ? AND sequence >= ? ORDER BY sequence LIMIT 1",
+            (row.id, batch.robot, batch.sequence),
+        ).fetchone()
+        stored = Change.FromString(message).batch
+        if stored.run.start and stored.run.id == batch.run.id:
+            batch.run.start = stored.run.start  # a sender says NEW once it has heard so
+            if not batch.run.HasField("index_offset"):
+                shift(batch, stored.run.index_offset)
+        repeated = Change(batch=batch).SerializeToString(deterministic=True)
+        if not batch.missing and repeated != message:
+            text = (
+                f"the robot name {batch.robot!r} is in use in {row.name}: its batch "
+                f"{batch.sequence} is stored with other content, and {last + 1} is next. Give each "
+                "robot a name of its own, and each name one sender at a time"
+            )
+            raise Refusal("ALREADY_EXISTS", "CHANGED_REPEAT", text)
+        return _acknowledgement(batch, revision, first)
 
     def _require_thawed(self, row: MapRow) -> None:
         if self._head(row).frozen:
@@ -159,9 +192,14 @@ class Editor(Reader):
         if row.id not in self._heads:
             row = self.find(row.name, row.id)
             query = (
-                "SELECT name, sequence, coalesce(latest_stamp, -1e999) FROM robots WHERE map = ?"
+                "SELECT name, r.sequence, coalesce(r.latest_stamp, -1e999), numbering "
+                "FROM robots r LEFT JOIN changes c "
+                "ON c.map = r.map AND c.robot = name AND c.sequence = r.sequence WHERE r.map = ?"
             )
-            robots = {name: (last, stamp) for name, last, stamp in self.execute(query, (row.id,))}
+            robots = {
+                name: _Sender(last, stamp, Numbering.unpack(numbering))
+                for name, last, stamp, numbering in self.execute(query, (row.id,))
+            }
             if len(self._heads) >= CACHED_HEADS:
                 self.forget()
             counts = row.revision, row.factor_count, row.byte_count
@@ -173,18 +211,29 @@ class Editor(Reader):
             self._limits.check("robots", len(head.robots) + len(newcomers))
         for robot in newcomers:
             self.execute("INSERT INTO robots (map, name) VALUES (?, ?)", (row.id, robot))
-            head.robots[robot] = _SILENT
+            head.robots[robot] = _Sender()
 
     def _log(self, row: MapRow, message: bytes, factors: int, *details: object) -> None:
         head = self._head(row)
         self.execute(
             "INSERT INTO changes (map, revision, message, crc32, factor_count, late_count, robot, "
-            "sequence, first_factor_id, latest_stamp) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            "sequence, first_factor_id, latest_stamp, numbering) "
+            "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (row.id, head.revision + 1, message, zlib.crc32(message), factors, *details),
         )
         head.revision += 1
         head.factor_count += factors
         head.byte_count += len(message)
+
+
+def _acknowledgement(batch: Batch, revision: int, first_factor_id: int) -> Acknowledgement:
+    return Acknowledgement(
+        robot=batch.robot,
+        sequence=batch.sequence,
+        revision=revision,
+        first_factor_id=first_factor_id,
+        index_offset=batch.run.index_offset,
+    )
 
 
 def _late_stamps(batch: Batch, latest: float) -> tuple[int, float]:

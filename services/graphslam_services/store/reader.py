@@ -29,6 +29,7 @@ class MapRow(NamedTuple):
     late_count: int
     byte_count: int
     settings: bytes
+    uid: str
 
 
 class Reader:
@@ -55,8 +56,8 @@ class Reader:
     def describe(self, name: str) -> tuple[MapRow, Map]:
         with self._one_moment():
             row = self.find(name)
-            query = "SELECT name, sequence FROM robots WHERE map = ? AND sequence > 0"
-            sequences = dict(self.execute(query, (row.id,)))
+            query = "SELECT name, sequence, missing_batches FROM robots WHERE map = ?"
+            robots = self.execute(query, (row.id,)).fetchall()
             query = "SELECT estimate FROM checkpoints WHERE map = ?"
             estimate = self.execute(query, (row.id,)).fetchone()
         return row, Map(
@@ -65,7 +66,9 @@ class Reader:
             revision=row.revision,
             factor_count=row.factor_count,
             late_count=row.late_count,
-            sequences=sequences,
+            sequences={robot: sequence for robot, sequence, _ in robots if sequence},
+            missing_batches={robot: missing for robot, _, missing in robots if missing},
+            uid=row.uid,
             settings=Settings.FromString(row.settings),
             estimate=Estimate.FromString(estimate[0]) if estimate else None,
         )

@@ -24,9 +24,16 @@ from graphslam_services.store.reader import MapRow
 P = ParamSpec("P")
 T = TypeVar("T")
 
-GROUP_BYTES = 2**18  # keeps a bulk upload from holding up live robots for long
+GROUP_BYTES = 2**18  # of one commit: keeps a bulk upload from holding up live robots for long
 # Much of a commit's cost is fixed. While a fleet is sending, commits are spaced out to share it.
 FLEET_ROBOTS, FLEET_PERIOD_S = 8, 0.015
+
+
+@dataclass
+class Pipeline:
+    """Batches that were sent one behind the other. Once one has failed, so do all that follow."""
+
+    error: Exception | None = None
 
 
 @dataclass
@@ -36,6 +43,7 @@ class _Job:
     dimension: int = 0
     size: int = GROUP_BYTES
     sender: tuple[str, ...] = ()
+    pipeline: Pipeline = field(default_factory=Pipeline)
     future: Future[Any] = field(default_factory=Future)
     outcome: Any = None
     error: Exception | None = None
@@ -62,10 +70,12 @@ class Writer:
         self._jobs.put(job := _Job(lambda editor: edit(editor, *args, **kwargs)))
         return job.future
 
-    def add_batch(self, row: MapRow, batch: Batch, size: int) -> Future[Acknowledgement]:
+    def add_batch(
+        self, row: MapRow, batch: Batch, size: int, pipeline: Pipeline
+    ) -> Future[Acknowledgement]:
         """Check a batch, and store it."""
-        sender = row.name, batch.robot
-        job = _Job(lambda editor: editor.add_batch(row, batch), batch, row.dimension, size, sender)
+        details = batch, row.dimension, size, (row.name, batch.robot), pipeline
+        job = _Job(lambda editor: editor.add_batch(row, batch), *details)
         self._jobs.put(job)
         return job.future
 
@@ -95,15 +105,17 @@ class Writer:
             _check(group)
             execute("BEGIN IMMEDIATE")
             for job in group:
+                job.error = job.pipeline.error or job.error
                 if not job.error:
                     self._apply(job)
+                job.pipeline.error = job.error
             execute("COMMIT")
         except Exception as error:
             with suppress(Exception):
                 self._database.rollback()
             self._editor.forget()
             for job in group:
-                job.error = error
+                job.error = job.pipeline.error = error
         for job in group:
             if job.error:
                 job.future.set_exception(job.error)

@@ -31,6 +31,8 @@ class Upload(NamedTuple):
     dimension: int
     log: list[bytes]
     checkpoint: Checkpoint | None
+    uid: str = ""
+    """That of the map that was exported, whose robots may go on in the new one."""
 
 
 def solve(folder: Path, row: MapRow, engine: str) -> Checkpoint:
@@ -66,7 +68,7 @@ def export(folder: Path, row: MapRow, checkpoint: Checkpoint, path: Path) -> Non
         examples = ", ".join(f"{graph.describe_pose(row)} is {ids[row]}" for row in starts)
         warnings.append(f"robots share indices, so poses get new ids: {examples}")
     solved, initial = renamed(result.graph, ids), renamed(result.initial, ids)
-    log = ListChangesResponse(changes=changes).SerializeToString()
+    log = ListChangesResponse(changes=changes, map_uid=row.uid).SerializeToString()
     slam.write(Result(solved, initial, result.summary, warnings), path, log)
 
 
@@ -74,8 +76,9 @@ def check_upload(path: Path, most_bytes: int) -> Upload:
     """A file that the service did not write has no log: it becomes one robot's batches."""
     try:
         archive = slam.read(path, MOST_EXPANSION * most_bytes)
+        exported = ListChangesResponse.FromString(archive.log or b"")
         if archive.log is not None:
-            changes = list(ListChangesResponse.FromString(archive.log).changes)
+            changes = list(exported.changes)
         else:
             changes = Timeline(archive.graph, DEFAULT_ROBOT).log()
     except (FormatError, DecodeError) as error:
@@ -85,7 +88,8 @@ def check_upload(path: Path, most_bytes: int) -> Upload:
     decoder = follower.decoder
     if any(change.batch.ByteSize() > MOST_BYTES for change in changes):
         raise invalid(f"the file holds a batch of over {MOST_BYTES:,} bytes; export it again")
-    if sum(decoder.sequences.values()) != sum(change.HasField("batch") for change in changes):
+    numbered = sum(change.batch.missing or change.HasField("batch") for change in changes)
+    if sum(decoder.sequences.values()) != numbered:
         raise invalid("the file's log repeats or skips a batch; export it again")
     result, checkpoint = archive.result, None
     if result and archive.log is not None and result.summary.termination != Termination.INCREMENTAL:
@@ -99,7 +103,8 @@ def check_upload(path: Path, most_bytes: int) -> Upload:
             renamed(result.graph, ids), renamed(result.initial, ids), result.summary, warnings
         )
         checkpoint = Checkpoint.of(result, len(changes), decoder.sequences)
-    return Upload(decoder.dimension, [change.SerializeToString() for change in changes], checkpoint)
+    log = [change.SerializeToString() for change in changes]
+    return Upload(decoder.dimension, log, checkpoint, exported.map_uid[:64])
 
 
 def require_factors(row: MapRow) -> MapRow:
