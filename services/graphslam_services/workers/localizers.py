@@ -18,7 +18,7 @@ from graphslam.model.validation import as_numbers, refuse
 from graphslam.v1.estimate_pb2 import Correction
 from graphslam.v1.localization_pb2 import LocalizationSetup, LocalizeRequest
 from graphslam.wire.localization import from_state, to_reading
-from graphslam_frontends.motion import Drift
+from graphslam_frontends.models.motion import Drift
 from graphslam_services.refusals import Refusal
 
 if TYPE_CHECKING:
