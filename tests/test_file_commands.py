@@ -5,7 +5,7 @@ import pytest
 
 import graphslam
 from graphslam import Graph, geometry
-from graphslam.formats.paths import read_track
+from graphslam_frontends.evaluation import read_track
 
 TIMES = np.arange(100) / 10 + 1000
 CIRCLE = np.column_stack([5 * np.cos(TIMES), 5 * np.sin(TIMES), TIMES])
@@ -62,7 +62,7 @@ def test_each_written_path_reads_back(tmp_path, extension):
     graph.add_odometry([0, 1], [1, 2], [1, 0, np.pi / 2], sigmas=1)
     graphslam.write(graph, tmp_path / f"out.{extension}")
     track = read_track(tmp_path / f"out.{extension}")
-    assert track.stamps.tolist() == [0, 1, 2]
+    assert track.ids is None if extension == "kitti" else track.ids.tolist() == [0, 1, 2]
     np.testing.assert_allclose(np.abs(track.poses[2]), [1, 1, 0, 0, 0, 1, 0], atol=1e-9)
 
 

@@ -5,8 +5,8 @@ from scipy.stats import chi2
 
 import graphslam
 from graphslam import geometry
-from graphslam.evaluation import Track
 from graphslam_frontends.comparison import nees, run_of
+from graphslam_frontends.evaluation import Track
 from graphslam_frontends.filters import Ekf, FastSlam, Seif
 from graphslam_frontends.filters.feeding import run_filter
 from graphslam_frontends.motion import OdometryModel, VelocityModel
@@ -37,7 +37,7 @@ def test_the_graphs_covariances_are_honest(tmp_path):
     for seed in range(200):
         graph, _, drive = simulated(tmp_path, landmarks=20, laps=1, labelled=True, seed=seed)
         truth = Track(graph.poses.stamps, geometry.to_3d(drive.truth), True)
-        values.append(nees(run_of(graphslam.optimize(graph)), truth.stamps, truth)[-1, 1])
+        values.append(nees(run_of(graphslam.optimize(graph)), graph, truth)[-1, 1])
     print(np.mean(values))
     low, high = chi2.ppf([0.025, 0.975], 3 * len(values)) / len(values)
     assert low < np.mean(values) < high

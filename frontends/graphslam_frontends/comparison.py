@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from graphslam import geometry
+from graphslam import InputError, geometry
 from graphslam.arrays import Floats
-from graphslam.evaluation import Evaluation, Track, evaluate
 from graphslam.graph import Graph, additions
 from graphslam.result import Result
+from graphslam_frontends.evaluation import Evaluation, Track, evaluate
+from graphslam_frontends.evaluation.pairing import LONGEST_GAP_S, pair
 from graphslam_frontends.filters.feeding import Run
 
 NEES_BOUNDS = (0.216, 9.348)  # that hold 95% of χ² with three degrees of freedom
@@ -62,29 +63,28 @@ def score(name: str, run: Run, log: Graph, truth: Track | None, *, smoothed: boo
     if truth is None:
         return Entry(name, smoothed, run, path, None, None)
     evaluation = evaluate(Track.of(path), truth, 1.0)
-    times = np.where(np.isnan(log.poses.stamps), log.poses.ids, log.poses.stamps)
-    return Entry(
-        name, smoothed, run, path, evaluation, nees(run, times, truth) if truth.oriented else None
-    )
+    return Entry(name, smoothed, run, path, evaluation, nees(run, log, evaluation.reference))
 
 
-def nees(run: Run, times: Floats, truth: Track) -> Floats | None:
+def nees(run: Run, log: Graph, truth: Track) -> Floats | None:
     """Covariances are relative to the first pose, so the truth is laid on that, and not fitted."""
-    order = np.argsort(truth.stamps)
-    stamps, planar = truth.stamps[order], geometry.to_euler(truth.poses[order])[:, [0, 1, 5]]
-    planar[:, 2] = np.unwrap(planar[:, 2])
-    expected = np.column_stack([np.interp(times, stamps, column) for column in planar.T])
-    errors = geometry.compose(run.poses[0], geometry.between(expected[0], expected)) - run.poses
-    errors[:, 2] = geometry.wrap(errors[:, 2])
-    judged = (
-        (stamps[0] <= times)
-        & (times <= stamps[-1])
-        & (np.linalg.eigvalsh(run.pose_covariances)[:, 0] > 1e-9)
-    )
-    if not judged.any() or stamps[0] > times[0] + 1:
+    try:
+        ours, theirs, _, _ = pair(
+            Track(log.poses.stamps, geometry.to_3d(run.poses), ids=log.poses.ids), truth
+        )
+    except InputError:  # the truth has a row for each reading, and no times to find the poses by
         return None
-    weighted = np.linalg.solve(run.pose_covariances[judged], errors[judged, :, None])[:, :, 0]
-    return np.column_stack([times[judged], (weighted * errors[judged]).sum(axis=1)])
+    poses, covariances = run.poses[ours.rows], run.pose_covariances[ours.rows]
+    covered = theirs.covers(ours.places)
+    judged = covered & (np.linalg.eigvalsh(covariances)[:, 0] > 1e-9)  # the anchor has none
+    anchored = covered[0] or abs(theirs.places[0] - ours.places[0]) <= LONGEST_GAP_S
+    if not (truth.oriented and anchored and judged.any()):
+        return None
+    expected = geometry.to_euler(theirs.poses_at(ours.places))[:, [0, 1, 5]]
+    errors = (geometry.compose(poses[0], geometry.between(expected[0], expected)) - poses)[judged]
+    errors[:, 2] = geometry.wrap(errors[:, 2])
+    weighted = np.linalg.solve(covariances[judged], errors[:, :, None])[:, :, 0]
+    return np.column_stack([ours.places[judged], (weighted * errors).sum(axis=1)])
 
 
 _COLUMNS = {

@@ -66,6 +66,7 @@ def _errors(entries: list[Entry]) -> Figure:
         panels[0].plot(
             entry.evaluation.stamps - start, entry.evaluation.errors_m, label=entry.name, **style
         )
+        panels[-1].set(xlabel=entry.evaluation.axis_label)
         if judged and entry.nees is not None:
             panels[1].plot(entry.nees[:, 0] - start, entry.nees[:, 1], **style)
     panels[0].set(ylabel="position error (m)", yscale="log")
@@ -73,7 +74,6 @@ def _errors(entries: list[Entry]) -> Figure:
     if judged:
         panels[1].axhspan(*NEES_BOUNDS, color="#e8e8e8", zorder=0)
         panels[1].set(ylabel="NEES; grey is the 95% band", yscale="log")
-    panels[-1].set(xlabel="time (s)")
     return figure
 
 

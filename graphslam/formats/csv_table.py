@@ -27,7 +27,7 @@ class CsvTable:
         self.lines: list[int] = []
         self._rows: list[list[str]] = []
         try:
-            self._names = [name.strip().lower() for name in next(reader)]
+            self.names = [name.strip().lower() for name in next(reader)]
             for row in reader:
                 if "".join(row).strip() and not _is_comment(row):
                     self._add(row, top + reader.line_num)
@@ -39,7 +39,7 @@ class CsvTable:
             raise FormatError(f"{path}: there are no rows below the header; add the readings")
 
     def _add(self, row: list[str], line: int) -> None:
-        size = len(self._names)
+        size = len(self.names)
         if "".join(row[size:]).strip():
             raise FormatError(
                 f"{self.path}:{line}: {len(row)} fields under {size} names; correct the line"
@@ -48,21 +48,21 @@ class CsvTable:
         self.lines.append(line)
 
     def has(self, *names: str) -> bool:
-        return all(name in self._names for name in names)
+        return all(name in self.names for name in names)
 
     def fields(self, name: str) -> list[str]:
-        if self._names.count(name) != 1:
+        if self.names.count(name) != 1:
             raise FormatError(
-                f"{self.path}: needs one column {name}, and has {', '.join(self._names)}; "
+                f"{self.path}: needs one column {name}, and has {', '.join(self.names)}; "
                 "correct the header"
             )
-        column = self._names.index(name)
+        column = self.names.index(name)
         return [row[column].strip() for row in self._rows]
 
     def numbers(self, *names: str) -> Floats:
         columns = {name: self.fields(name) for name in names}
-        if "time_s" in columns and _ISO_TIME.match(columns["time_s"][0]):
-            columns["time_s"] = [_seconds(field) for field in columns["time_s"]]
+        if "time_s" in columns:
+            columns["time_s"] = [iso_as_seconds(field) for field in columns["time_s"]]
         rows = list(zip(*columns.values(), strict=True))
         return parse_numbers(rows, self.path, self.lines)
 
@@ -72,8 +72,10 @@ def _is_comment(row: list[str]) -> bool:
     return row[0].startswith("# ") or (row[0].startswith("#") and len(row) == 1)
 
 
-def _seconds(field: str) -> str:
-    """Return an ISO time as seconds since 1970, taken as UTC unless it names its zone."""
+def iso_as_seconds(field: str) -> str:
+    """Return an ISO time as seconds since 1970, in UTC unless it names a zone; else the field."""
+    if not _ISO_TIME.match(field):
+        return field
     try:
         moment = datetime.fromisoformat(field)
     except ValueError:

@@ -1,4 +1,4 @@
-"""Pictures of a solve, and of a path's error."""
+"""A picture of a solve."""
 
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,6 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.evaluation import Evaluation
 from graphslam.factors.kinds import Kind
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
@@ -109,26 +108,6 @@ def draw_ellipses(axes: Any, centres: Floats, covariances: Floats, color: str) -
         zorder=0,
     )
     axes.add_collection(ellipses, autolim=False)
-
-
-def draw_evaluation(evaluation: Evaluation, path: Path) -> None:
-    """Save a PNG of the aligned path over the truth, and of the error over time."""
-    figure = Figure(figsize=(14, 6), layout="constrained")
-    plan, errors = figure.subplots(1, 2)
-    across, up = np.sort(np.argsort(np.ptp(evaluation.truth, axis=0), kind="stable")[1:])
-    for points, color, label in (
-        (evaluation.truth, CLOSURE, "truth"),
-        (evaluation.aligned, PATH, "path"),
-    ):
-        plan.plot(points[:, across], points[:, up], color=color, linewidth=1, label=label)
-    plan.set(xlabel=f"{'xyz'[across]} (m)", ylabel=f"{'xyz'[up]} (m)", title="After alignment")
-    plan.set_aspect("equal", adjustable="datalim")
-    plan.legend(loc="upper right")
-    errors.plot(
-        evaluation.stamps - evaluation.stamps[0], evaluation.errors_m, color=PATH, linewidth=1
-    )
-    errors.set(xlabel="time (s)", ylabel="error (m)", title="Position error", ylim=(0, None))
-    save(figure, path)
 
 
 def save(figure: Figure, path: Path) -> None:

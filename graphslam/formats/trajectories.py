@@ -20,6 +20,8 @@ def write_tum(graph: Graph, path: Path) -> list[str]:
     ]
     rows = zip(times, geometry.to_3d(poses).tolist(), strict=True)
     write_lines(path, [" ".join([time, *map(repr, pose)]) for time, pose in rows])
+    if 0 < (untimed := np.isnan(stamps).sum()) < len(stamps):
+        return [f"{untimed:,} poses have no time, so their ids stand among the others' times"]
     return []
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import graphslam
 from graphslam import InputError, Kind
-from graphslam.formats.paths import read_track
+from graphslam_frontends.evaluation import read_track
 from tests.formats.test_landmark_log import FILES
 from tests.worlds import world
 

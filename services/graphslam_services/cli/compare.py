@@ -28,8 +28,9 @@ def compare(
     Example: graphslam simulate -o world && graphslam compare world -o comparison
     """
     import graphslam
-    from graphslam.formats.paths import read_track
+    from graphslam.formats import completed
     from graphslam_frontends import comparison
+    from graphslam_frontends.evaluation import Track, evaluate, read_track
     from graphslam_frontends.filters import Ekf, FastSlam, Seif
     from graphslam_frontends.filters.feeding import run_filter
     from graphslam_frontends.logs.stops import check_filterable
@@ -43,6 +44,8 @@ def compare(
         read_track(truth) if truth else None,
         {"ekf": Ekf(), "seif": Seif(), "fastslam": FastSlam()},
     )
+    if track is not None:  # refuse a truth that cannot be paired now, and not after all the work
+        evaluate(Track.of(completed(graph), str(log)), track, 1.0)
     make_folder(folder)
     with progress_bar("Comparing", 1 + len(filters)) as show:
         show(0, "graph")
