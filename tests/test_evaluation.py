@@ -115,7 +115,7 @@ def test_at_other_rates_it_scores_the_error_of_interpolation_or_is_told_why_not(
             report, step = score(path, truth), min(path_step, truth_step if path_step > 1 else 1)
             assert report["max_m"] < 0.4 * step**2 + 1e-5, (kinds, report)  # a·Δt²/8, for 3 m/s²
             assert (report["relative_mean_deg"] or 0) < 15 * step**2 + 1e-4, (kinds, report)
-            assert not any("far better" in warning for warning in report["warnings"])
+            assert not any("far better" in warning for warning in report["warnings"]), kinds
         elif numbered:
             said = " ".join(score(path, truth)["warnings"])
             assert "different rates" in said or "truth rows match" in said, (kinds, said)

@@ -48,8 +48,7 @@ def evaluate(path: Track, truth: Track, delta_m: float) -> Evaluation:
         warnings.append(f"{truth.name} has no heights, so the errors are horizontal")
         estimate = geometry.to_3d(geometry.to_euler(estimate)[:, [0, 1, 5]])
     d = 3 if np.ptp(expected[:, 2]) + np.ptp(estimate[:, 2]) > 0 else 2  # never flip a flat path
-    extent = np.linalg.svd(expected[:, :d] - expected[:, :d].mean(axis=0), compute_uv=False)
-    if len(extent) < 2 or extent[1] <= _STRAIGHT * extent[0]:
+    if _is_straight(expected):
         warnings.append("the truth is a straight line, so the aligning rotation is not unique")
     aligned = _aligned(estimate, expected, d)
     misses = aligned - expected[:, :3]
@@ -106,15 +105,17 @@ def _settle_meanings(pairing: Pairing, places: Floats, warnings: list[str]) -> P
                 poses = track.poses.copy()
                 poses[:, 2] = track.heading_or_height
                 track = replace(track, poses=poses, oriented=False, has_heights=True)
-        if track.oriented and not _turns(track) and _turns(sides[other].track):
+        turns = np.ptp(track.poses[:, 3:], axis=0).any()
+        if track.oriented and not turns and not _is_straight(track.poses):
             warnings.append(f"{track.name} has one orientation in all rows, so that is not scored")
             track = replace(track, oriented=False)
         sides[side] = own._replace(track=track)
     return pairing._replace(path=sides[0], truth=sides[1])
 
 
-def _turns(track: Track) -> bool:
-    return track.oriented and bool(np.ptp(track.poses[:, 3:], axis=0).any())
+def _is_straight(poses: Floats) -> bool:
+    extent = np.linalg.svd(poses[:, :3] - poses[:, :3].mean(axis=0), compute_uv=False)
+    return len(extent) < 2 or bool(extent[1] <= _STRAIGHT * extent[0])
 
 
 def _is_height(column: Floats, poses: Floats, oriented: bool) -> bool:
