@@ -24,6 +24,7 @@ def watch(
                         retries.succeeded()
                         if request.HasField("since_revision"):
                             request.since_revision = pieces[0].estimate.revision
+                            request.since_cursor = pieces[0].cursor
                         yield pieces
                         pieces = []
                         asks.put(WatchMapRequest())

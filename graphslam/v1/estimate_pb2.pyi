@@ -324,12 +324,15 @@ class MapUpdate(_message.Message):
     REMOVED_POSES_FIELD_NUMBER: _builtins.int
     REMOVED_LANDMARKS_FIELD_NUMBER: _builtins.int
     COMPLETE_FIELD_NUMBER: _builtins.int
+    CURSOR_FIELD_NUMBER: _builtins.int
     more: _builtins.bool
     """The next message continues this one's poses, landmarks and removals, and has nothing else."""
     complete: _builtins.bool
     """The update lists every pose and landmark, so forget those that it lacks. This is how removals
     are told to a watcher whose earlier state the server does not know, as after a restart.
     """
+    cursor: _builtins.int
+    """Names this state, for `since_cursor` in a later watch."""
     @_builtins.property
     def estimate(self) -> Global___Estimate:
         """What it includes."""
@@ -370,10 +373,11 @@ class MapUpdate(_message.Message):
         removed_poses: _batch_pb2.PoseKeys | None = ...,
         removed_landmarks: _abc.Iterable[_builtins.int] | None = ...,
         complete: _builtins.bool = ...,
+        cursor: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate", "landmarks", b"landmarks", "poses", b"poses", "removed_poses", b"removed_poses"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["complete", b"complete", "corrections", b"corrections", "estimate", b"estimate", "landmarks", b"landmarks", "more", b"more", "poses", b"poses", "removed_landmarks", b"removed_landmarks", "removed_poses", b"removed_poses", "robots", b"robots"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["complete", b"complete", "corrections", b"corrections", "cursor", b"cursor", "estimate", b"estimate", "landmarks", b"landmarks", "more", b"more", "poses", b"poses", "removed_landmarks", b"removed_landmarks", "removed_poses", b"removed_poses", "robots", b"robots"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

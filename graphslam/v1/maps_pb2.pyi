@@ -399,6 +399,7 @@ class WatchMapRequest(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     ROBOT_FIELD_NUMBER: _builtins.int
     SINCE_REVISION_FIELD_NUMBER: _builtins.int
+    SINCE_CURSOR_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """"maps/ID"."""
     robot: _builtins.str
@@ -407,16 +408,21 @@ class WatchMapRequest(_message.Message):
     """If set, updates list what has changed: the first since this revision (0 gives everything, and
     some of it may be known already), the others since the update before.
     """
+    since_cursor: _builtins.int
+    """With since_revision, the cursor of the last update that was received whole. The watch then goes
+    on exactly, even if the map has been restored or replaced meanwhile. Optional.
+    """
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         robot: _builtins.str = ...,
         since_revision: _builtins.int | None = ...,
+        since_cursor: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_since_revision", b"_since_revision", "since_revision", b"since_revision"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_since_revision", b"_since_revision", "name", b"name", "robot", b"robot", "since_revision", b"since_revision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_since_revision", b"_since_revision", "name", b"name", "robot", b"robot", "since_cursor", b"since_cursor", "since_revision", b"since_revision"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__since_revision: _TypeAlias = _typing.Literal["since_revision"]  # noqa: Y015
     _WhichOneofArgType__since_revision: _TypeAlias = _typing.Literal["_since_revision", b"_since_revision"]  # noqa: Y015

@@ -17,6 +17,8 @@ class Limits:
     requests_per_s: int = 20_000
     solve_s: int = 3_600
     idle_s: int = 300
+    stall_s: int = 15
+    update_s: int = 1_800
 
     @classmethod
     def parse(cls, settings: Iterable[str]) -> "Limits":

@@ -7,25 +7,29 @@ from graphslam import Graph, Kind, Trust, association, eif
 from graphslam.association.editing import sightings_of
 from graphslam.client import RequestError
 from graphslam.v1 import maps_pb2 as pb
+from graphslam.v1.batch_pb2 import Change
+from graphslam_services.workers.follower import Follower
 from tests.service.helpers import pose_by_pose, settled
 from tests.worlds import laps, pair_scores, simulated, world
 
 
-def test_sightings_are_matched_as_they_arrive_and_again_with_hindsight(
-    client, stub, name, tmp_path
-):
-    graph, points, drive = simulated(tmp_path, landmarks=30, clutter=0.3)
-    client.create_map(name)
-    updates, running = client.watch(name, since_revision=0), set()
-    for request in pose_by_pose(name, graph):
-        revision = stub.AddBatch(request).revision
-        if revision > 1:
-            update = next(u for u in updates if u.revision == revision)
-            running |= set(
-                update.landmarks.ids.tolist() if update.summary.engine == "isam2" else ()
-            )
+def test_sightings_are_matched_as_they_arrive(tmp_path):
+    """A worker's follower is driven directly, so that no full solve can come between."""
+    graph, points, _ = simulated(tmp_path, landmarks=30, clutter=0.3)
+    follower, running = Follower(2), set()
+    for request in pose_by_pose("m", graph):
+        follower.advance([Change(batch=request.batch)])
+        if not follower.engine.settled:
+            running |= set(follower.engine.result().landmarks.ids.tolist())
     assert len(running) >= len(points) // 2
-    settled(client, name)
+
+
+def test_sightings_are_matched_again_with_hindsight(client, stub, name, tmp_path):
+    graph, _, drive = simulated(tmp_path, landmarks=30, clutter=0.3)
+    client.create_map(name)
+    for request in pose_by_pose(name, graph, at_once=20):
+        stub.AddBatch(request)
+    client.optimize(name)
     table, real = client.result(name).graph.factors[Kind.RANGE_BEARING], drive.landmarks >= 0
     assert min(pair_scores(table.take(real), drive.landmarks[real])) > 0.98
     decision = max(client.decisions(name), key=lambda decision: len(decision.factors))

@@ -1,22 +1,19 @@
-import datetime
-import ipaddress
 import json
 from types import SimpleNamespace
 
 import grpc
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 from google.protobuf import message_factory
 from grpc_health.v1 import health_pb2
 from grpc_reflection.v1alpha import reflection_pb2
 
-from graphslam import InputError
-from graphslam.client import Client, RequestError, ServiceError
+from graphslam import Graph, InputError
+from graphslam.client import Client, RequestError
+from graphslam.v1.maps_pb2_grpc import MapServiceStub
 from graphslam_services.server.child import child_server
 from graphslam_services.server.network import Network
-from tests.service.helpers import METHODS, attempt, eventually
+from tests.service.certificates import certify
+from tests.service.helpers import METHODS, attempt, eventually, pose_by_pose
 from tests.worlds import chain
 
 READS = {
@@ -36,20 +33,9 @@ READS = {
     "TestCorrespondence",
     "GetJointCovariance",
 }
-
-
-def certify(folder, name):
-    """Write a self-signed certificate for loopback, which serves as its own authority."""
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    subject, day = x509.Name.from_rfc4514_string(f"CN={name}"), datetime.timedelta(1)
-    hosts = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    builder = x509.CertificateBuilder(subject, subject, key.public_key(), 1, now - day, now + day)
-    signed = builder.add_extension(hosts, False).sign(key, hashes.SHA256())
-    pem, paths = serialization.Encoding.PEM, (folder / f"{name}.crt", folder / f"{name}.key")
-    paths[0].write_bytes(signed.public_bytes(pem))
-    plain = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    paths[1].write_bytes(key.private_bytes(pem, *plain))
-    return paths
+LISTINGS = {"ListMaps", "ListJobs"}  # which leave out what the token may not read
+SENDS = {"AddBatch", "StreamBatches"}
+APPENDS = {"CreateMap", *SENDS}
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +49,9 @@ def guarded(tmp_path_factory, cli_json):
     tokens = {
         "admin": issue("admin", "--write", "*"),
         "reader": issue("reader", "--read", "yard*"),
+        "appender": issue("appender", "--append", "yard*"),
+        "rover": issue("rover", "--append", "yard*", "--robot", "rover"),
+        "scout": issue("scout", "--append", "yard*", "--robot", "scout"),
         "stranger": issue("stranger", "--write", "shed"),
     }
     options = [f"--tls-cert={cert}", f"--tls-key={key}", f"--tokens={folder / 'tokens.json'}"]
@@ -85,31 +74,108 @@ def guarded(tmp_path_factory, cli_json):
         assert not any(token.encode() in path.read_bytes() for token in tokens.values())
 
 
-@pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
-def test_every_rpc_needs_a_token_with_its_scope(guarded, method):
+def request_for(method):
+    """A request on the map "yard". Those that pass the gate are mostly refused as incomplete."""
     request = message_factory.GetMessageClass(method.input_type)()
     for field, value in {
         "name": "maps/yard",
         "parent": "maps/yard",
-        "map_id": "yard2",
+        "map_id": "yard",
         "id": 1,
     }.items():
         if field in method.input_type.fields_by_name:
             setattr(request, field, value)
     if method.name == "SubmitJob":
         request.job.map = "maps/yard"
-    before = guarded.admin.get_map("yard").revision
-    codes = [
-        attempt(guarded.channel, method, request.SerializeToString(), token)
-        for token in (None, "gs_wrong", guarded.tokens["stranger"], guarded.tokens["reader"])
-    ]
-    denied, listing = "PERMISSION_DENIED", method.name in ("ListMaps", "ListJobs")
-    read = {"TestCorrespondence": "INVALID_ARGUMENT", "Localize": "FAILED_PRECONDITION"}.get(
-        method.name, "OK"
-    )
-    scoped = ["OK" if listing else denied, read if listing or method.name in READS else denied]
-    assert codes == ["UNAUTHENTICATED"] * 2 + scoped
+    if "batch" in method.input_type.fields_by_name:
+        request.batch.robot = "rover"
+    return request
+
+
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
+def test_each_scope_against_every_rpc(guarded, method):
+    """An RPC that is in none of the lists must demand the write scope."""
+    reads, appends = method.name in READS | LISTINGS, method.name in READS | LISTINGS | APPENDS
+    expected = {
+        "stranger": method.name in LISTINGS,
+        "reader": reads,
+        "appender": appends,
+        "rover": appends,
+        "scout": appends and method.name not in SENDS,
+        "admin": True,
+    }
+    request, before = request_for(method), guarded.admin.get_map("yard").revision
+
+    def code(token):
+        return attempt(guarded.channel, method, request.SerializeToString(), token)
+
+    assert [code(None), code("gs_wrong")] == ["UNAUTHENTICATED"] * 2
+    codes = {holder: code(guarded.tokens[holder]) for holder in expected if holder != "admin"}
     assert guarded.admin.get_map("yard").revision == before
+    if method.name == "DeleteMap":
+        request.name = f"maps/{guarded.admin.create_map('doomed').name}"
+    codes["admin"] = code(guarded.tokens["admin"])
+    assert codes["admin"] in {"OK", "INVALID_ARGUMENT", "FAILED_PRECONDITION", "ALREADY_EXISTS"}
+    assert codes == {
+        holder: codes["admin"] if admitted else "PERMISSION_DENIED"
+        for holder, admitted in expected.items()
+    }
+
+
+def test_a_robots_token_does_all_that_a_robot_needs(guarded):
+    with Client(guarded.server.address, ca=guarded.cert, token=guarded.tokens["rover"]) as client:
+        with client.stream("yard-new", robot="rover") as stream:
+            stream.send(chain(2))
+            assert eventually(lambda: stream.correction).index == 2
+        guarded.admin.add("yard-new", chain(2), robot="scout")
+        closure = of_scout()
+        closure.add_relative_pose(9000, 2, [0, 1, 0], sigmas=0.1)
+        client.add("yard-new", closure, robot="rover")
+        assert len(client.poses("yard-new").indices) == 6
+        with pytest.raises(RequestError, match="as robot 'scout'; it is bound to 'rover'"):
+            client.add("yard-new", chain(1, start=2), robot="scout")
+    guarded.admin.delete_map("yard-new")
+
+
+def of_scout():
+    graph = Graph()
+    graph.add_poses([9000, 9001], robot="scout", indices=[1, 2])
+    return graph
+
+
+@pytest.mark.parametrize(
+    ("field", "say"),
+    [
+        ("poses", lambda graph: graph.add_poses(9001, [0, 0, 0])),
+        ("poses", lambda graph: graph.add_poses(9001, stamps=0)),
+        ("poses", lambda graph: graph.add_poses(9001, [5, 0, 0], fixed=True)),
+        ("factors", lambda graph: graph.add_odometry(9000, 9001, [1, 0, 0], sigmas=1)),
+        ("factors", lambda graph: graph.add_pose_prior([0, 9001], [1, 0, 0], sigmas=1)),
+        ("factors", lambda graph: graph.add_point(9001, 7, [1, 0], sigmas=1)),
+        ("scans", lambda graph: graph.add_scan(9001, [[1, 1]])),
+        ("waypoints", lambda graph: graph.add_waypoints([9001], [0.5], [[0, 0, 0]])),
+    ],
+)
+def test_a_bound_token_says_nothing_of_another_robot_alone(guarded, field, say):
+    graph = of_scout()
+    graph.add_relative_pose(0, 9000, [0, 1, 0], sigmas=0.1)
+    say(graph)
+    with (
+        Client(guarded.server.address, ca=guarded.cert, token=guarded.tokens["rover"]) as client,
+        pytest.raises(RequestError, match=f"may not send `{field}` of another robot"),
+    ):
+        client.add("yard", graph, robot="rover")
+    assert "rover" not in guarded.admin.get_map("yard").sequences
+
+
+def test_a_stream_cannot_change_its_robot_midway(guarded):
+    guarded.admin.create_map("yard-midway")
+    requests = [next(pose_by_pose("yard-midway", chain(1), name)) for name in ("rover", "scout")]
+    metadata = [("authorization", f"Bearer {guarded.tokens['rover']}")]
+    with pytest.raises(grpc.RpcError, match="PERMISSION_DENIED"):
+        list(MapServiceStub(guarded.channel).StreamBatches(iter(requests), metadata=metadata))
+    assert guarded.admin.get_map("yard-midway").sequences == {"rover": 1}
+    guarded.admin.delete_map("yard-midway")
 
 
 def test_only_health_answers_without_a_token(guarded):
@@ -130,7 +196,7 @@ def test_a_reader_sees_its_own_maps_and_starts_no_solve(guarded, cli, monkeypatc
 
 
 def test_revoking_a_token_ends_its_stream(guarded):
-    token = guarded.issue("rover", "--write", "shed")
+    token = guarded.issue("visitor", "--append", "shed")
     with Client(guarded.server.address, ca=guarded.cert, token=token) as client:
 
         def admitted():
@@ -145,29 +211,10 @@ def test_revoking_a_token_ends_its_stream(guarded):
             client.stream("shed") as stream,
         ):
             stream.send(chain(1)).result()
-            guarded.issue("rover", "--revoke")
+            guarded.issue("visitor", "--revoke")
             eventually(lambda: not admitted())
             stream.send(chain(1))
     assert guarded.admin.get_map("shed").factor_count == 1
-
-
-def test_client_certificates(tmp_path):
-    (cert, key), robot, other = (certify(tmp_path, name) for name in ("server", "robot", "other"))
-    options = f"--tls-cert={cert}", f"--tls-key={key}", f"--client-ca={robot[0]}"
-    with child_server(tmp_path, *options) as server:
-        with Client(server.address, ca=cert, cert=robot[0], key=robot[1]) as client:
-            assert client.list_maps() == []
-        for files in (
-            {},
-            {"ca": cert},
-            {"ca": cert, "cert": other[0], "key": other[1]},
-            {"ca": other[0], "cert": robot[0], "key": robot[1]},
-        ):
-            with (
-                Client(server.address, patience_s=0, **files) as client,
-                pytest.raises(ServiceError),
-            ):
-                client.list_maps()
 
 
 def test_leaving_loopback_takes_tls_and_authentication(tmp_path):

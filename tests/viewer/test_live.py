@@ -18,7 +18,7 @@ from graphslam_services.server import tokens
 from graphslam_services.server.child import child_server
 from graphslam_services.server.network import Network
 from graphslam_services.viewer.site import Reply, serving
-from tests.service.test_security import certify
+from tests.service.certificates import certify
 from tests.viewer.browsing import on_stage
 from tests.worlds import chain
 

@@ -12,6 +12,7 @@ from graphslam_services.limits import Limits
 from graphslam_services.refusals import Refusal
 from graphslam_services.server.gate import Caller
 from graphslam_services.server.live import LiveMap, LiveMaps
+from graphslam_services.server.upkeep import Upkeep
 from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.store.database import connect
 from graphslam_services.store.editor import Editor
@@ -31,13 +32,16 @@ class Backend:
         self.folder, self.limits = folder, limits
         self.writer = Writer(folder, limits)
         self._reader, self._reading = Reader(connect(folder)), ThreadPoolExecutor(1)
-        self.live, self._solvers, self._solved_at = LiveMaps(folder, self.writer), Solvers(), 0.0
+        self.upkeep = Upkeep(folder, self.writer, limits.stall_s)
+        self.live = LiveMaps(folder, self.writer, limits)
+        self._solvers, self._solved_at = Solvers(limits.stall_s), 0.0
         for row in self._reader.unsettled():
             self.live.get(row)
         self._housekeeping = asyncio.create_task(self._keep_house())
 
     def close(self) -> None:
         self._housekeeping.cancel()
+        self.upkeep.close()
         self.live.close()
         self._solvers.release()
         self._reading.shutdown()

@@ -26,7 +26,8 @@ class Catalogue:
         self._backend = backend
 
     async def CreateMap(self, request: pb.CreateMapRequest, caller: Caller) -> pb.Map:
-        name, dimension = _new_name(request, caller), request.map.dimension
+        caller.scope.require_append(f"maps/{request.map_id}")
+        name, dimension = _new_name(request), request.map.dimension
         if dimension not in (2, 3):
             raise invalid(f"map.dimension is {dimension}; it must be 2 or 3")
         await self._backend.edit(Editor.create, name, dimension, request.request_id)
@@ -53,8 +54,9 @@ class Catalogue:
         caller.scope.require(request.name, write=True)
 
         async def delete() -> None:
-            row = await self._backend.edit(Editor.delete, request.name)
+            row = await self._backend.upkeep.delete(request.name)
             await self._backend.live.remove(row.id)
+            await self._backend.upkeep.tidy()
 
         await asyncio.shield(delete())
         return Empty()
@@ -80,7 +82,8 @@ class Catalogue:
         self, requests: AsyncIterator[pb.ImportMapRequest], caller: Caller
     ) -> pb.Map:
         backend, first = self._backend, await anext(requests, pb.ImportMapRequest())
-        name = _new_name(first, caller)
+        caller.scope.require(f"maps/{first.map_id}", write=True)
+        name = _new_name(first)
         with _scratch_file() as path:
             with path.open("wb") as target:
                 target.write(first.data)
@@ -102,8 +105,7 @@ def _scratch_file() -> Iterator[Path]:
         yield Path(folder) / "map.slam"
 
 
-def _new_name(request: pb.CreateMapRequest | pb.ImportMapRequest, caller: Caller) -> str:
-    caller.scope.require(f"maps/{request.map_id}", write=True)
+def _new_name(request: pb.CreateMapRequest | pb.ImportMapRequest) -> str:
     check_map_id(request.map_id)
     check_request_id(request.request_id)
     return f"maps/{request.map_id}"

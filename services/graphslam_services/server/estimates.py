@@ -14,7 +14,7 @@ from graphslam_services.workers import tasks
 from graphslam_services.workers.sessions import Session
 from graphslam_services.workers.snapshots import Snapshots
 
-MOST_JOINT_VARIABLES = 100
+MOST_JOINT_VARIABLES = 100  # spatial poses then fill 2.9 MB, which one message holds
 
 
 class Estimates:
@@ -62,13 +62,13 @@ class Estimates:
                     raise no_such_map(request.name)
                 caller.scope.require(request.name)
                 if request.HasField("since_revision"):
-                    since = 0 if serial else request.since_revision
-                    (serial, data), pieces = await live.ask(Session.changes, serial, since)
+                    heard = serial or request.since_cursor, request.since_revision
+                    (serial, data), pieces = await live.ask(Session.changes, *heard)
                     update = MapUpdate.FromString(data)
                 else:
                     serial, update, pieces = live.serial, live.update, [b""]
                 wanted = (c for c in update.corrections if request.robot in ("", c.robot))
-                head = MapUpdate(estimate=update.estimate, corrections=wanted)
+                head = MapUpdate(estimate=update.estimate, corrections=wanted, cursor=serial)
                 yield head.SerializeToString() + pieces[0]  # joined messages parse as one
                 for piece in pieces[1:]:
                     yield piece

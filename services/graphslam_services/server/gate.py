@@ -17,9 +17,10 @@ from grpc_status import rpc_status
 from graphslam_services.limits import Limits
 from graphslam_services.refusals import Refusal, as_refusal, invalid
 from graphslam_services.server import metrics
-from graphslam_services.server.tokens import ANYONE, Scope, Tokens, bearer
+from graphslam_services.server.scopes import ANYONE, Scope
+from graphslam_services.server.tokens import Tokens, bearer
 
-LONGEST_MESSAGE = 600  # larger details would reach the client as RESOURCE_EXHAUSTED
+LONGEST_MESSAGE = 600  # bytes: larger details would reach the client as RESOURCE_EXHAUSTED
 
 log = logging.getLogger("graphslam.server")
 

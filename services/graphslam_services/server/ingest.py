@@ -31,7 +31,8 @@ class Ingest:
         self._backend = backend
 
     async def AddBatch(self, request: pb.AddBatchRequest, caller: Caller) -> pb.Acknowledgement:
-        row = await self._backend.find(request.parent, caller, write=True)
+        caller.scope.require_append(request.parent, request.batch)
+        row = await self._backend.find(request.parent, caller)
         return await asyncio.shield(self._store(row, request, request.batch.ByteSize(), Pipeline()))
 
     async def StreamBatches(
@@ -45,7 +46,7 @@ class Ingest:
             row = None
             try:
                 async for request in requests:
-                    caller.scope.require(request.parent, write=True)
+                    caller.scope.require_append(request.parent, request.batch)
                     if row is None or row.name != request.parent:
                         row = await self._backend.find(request.parent, caller)
                     added = request.batch.ByteSize()

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from graphslam.v1.estimate_pb2 import TERMINATION_INCREMENTAL, MapUpdate
+from graphslam_services.limits import Limits
 from graphslam_services.refusals import Refusal, as_refusal
 from graphslam_services.server import metrics
 from graphslam_services.store.checkpoint import Checkpoint
@@ -40,6 +41,7 @@ log = logging.getLogger("graphslam.server")
 class _Host:
     """A place for a worker process, which starts when it is needed."""
 
+    limits: Limits
     worker: Worker | None = None
     settling: asyncio.Lock = field(default_factory=asyncio.Lock)
     free_at: float = 0.0
@@ -51,7 +53,7 @@ class _Host:
 
     def running(self) -> Worker:
         if not (self.worker and self.worker.alive):
-            self.worker = Worker("online")
+            self.worker = Worker("online", self.limits.stall_s, self.limits.update_s)
         return self.worker
 
 
@@ -188,9 +190,9 @@ class LiveMap:
 
 
 class LiveMaps:
-    def __init__(self, folder: Path, writer: Writer) -> None:
+    def __init__(self, folder: Path, writer: Writer, limits: Limits) -> None:
         self._folder, self._writer = folder, writer
-        self._hosts = [_Host() for _ in range(min(max(2, os.cpu_count() or 1), MOST_WORKERS))]
+        self._hosts = [_Host(limits) for _ in range(min(max(2, os.cpu_count() or 1), MOST_WORKERS))]
         self._maps: dict[int, LiveMap] = {}
         metrics.LIVE_MAPS.set_function(lambda: sum(m.loaded for m in list(self._maps.values())))
 

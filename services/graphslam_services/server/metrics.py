@@ -4,6 +4,7 @@ from prometheus_client import Counter, Gauge, Histogram
 
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
+HEALTHY = Gauge("graphslam_healthy", "1 while the health check says SERVING.")
 CALLS = Counter("graphslam_calls", "Finished calls.", ["method", "code"])
 STREAMS = Gauge("graphslam_streams", "Open streams.")
 BATCHES = Counter("graphslam_batches", "Acknowledged batches, repeats included.")

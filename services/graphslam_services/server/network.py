@@ -3,16 +3,17 @@
 import ipaddress
 import ssl
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import grpc
 
 from graphslam.model.errors import InputError
+from graphslam_services.server.certificates import Certificates
 
 
-@dataclass(frozen=True)
+@dataclass
 class Network:
     listen: str
     metrics: str | None = None
@@ -23,11 +24,13 @@ class Network:
     insecure: bool = False
     web: str | None = None
     web_hosts: Sequence[str] = ()
+    certificates: Certificates | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         if bool(self.cert) != bool(self.key) or (self.client_ca and not self.cert):
             raise InputError("TLS takes both --tls-cert and --tls-key; pass the two")
-        self.tls_context()  # gRPC would report a bad file as a port that cannot be bound
+        if self.cert and self.key:
+            self.certificates = Certificates(self.cert, self.key, self.client_ca)
         guarded = self.cert and (self.tokens or self.client_ca)
         for address, option, risk in (
             (self.listen, "--listen", "read and delete"),
@@ -51,13 +54,8 @@ class Network:
     def bind(self, server: grpc.aio.Server) -> str:
         """Return the address, with the port that was chosen."""
         try:
-            if self.cert and self.key:
-                credentials = grpc.ssl_server_credentials(
-                    [(self.key.read_bytes(), self.cert.read_bytes())],
-                    self.client_ca.read_bytes() if self.client_ca else None,
-                    require_client_auth=bool(self.client_ca),
-                )
-                port = server.add_secure_port(self.listen, credentials)
+            if self.certificates:
+                port = server.add_secure_port(self.listen, self.certificates.credentials())
             else:
                 port = server.add_insecure_port(self.listen)
         except RuntimeError:
@@ -78,24 +76,12 @@ class Network:
             server, _ = start_http_server(port, host.strip("[]"), **tls)
         except OSError:
             raise in_use(self.metrics, "--metrics") from None
+        if self.certificates and isinstance(server.socket, ssl.SSLSocket):
+            self.certificates.keep_renewed(server.socket.context)
         return f"{host}:{server.server_port}"
 
     def tls_context(self) -> ssl.SSLContext | None:
-        if not self.cert:
-            return None
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        try:
-            context.load_cert_chain(self.cert, self.key, password="")
-            if self.client_ca:
-                context.load_verify_locations(self.client_ca)
-                context.verify_mode = ssl.CERT_REQUIRED
-        except OSError as error:
-            files = ", ".join(str(path) for path in (self.cert, self.key, self.client_ca) if path)
-            raise InputError(
-                f"cannot use {files} for TLS ({error.strerror}); pass PEM files, and the "
-                "certificate's own key with no passphrase"
-            ) from None
-        return context
+        return self.certificates.context() if self.certificates else None
 
 
 def split(address: str, option: str) -> tuple[str, int]:

@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
 from graphslam.v1 import maps_pb2
@@ -20,6 +20,7 @@ from graphslam_services.server.backend import Backend
 from graphslam_services.server.catalogue import Catalogue
 from graphslam_services.server.estimates import Estimates
 from graphslam_services.server.gate import Gate
+from graphslam_services.server.health import Health
 from graphslam_services.server.ingest import Ingest
 from graphslam_services.server.jobs import Jobs
 from graphslam_services.server.landmarks import Landmarks
@@ -29,7 +30,8 @@ from graphslam_services.server.tokens import Tokens
 from graphslam_services.store.database import lock_folder
 from graphslam_services.viewer.live import live_site
 
-GRACE_S = 1
+GRACE_S = 1  # for calls to end when the server stops; clients repeat those that are cut off
+INSPECTION_S = 1.0  # between looks at the certificates and the health: each takes under 1 ms
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # or a second server would silently share the port
     ("grpc.keepalive_time_ms", 30_000),
@@ -56,6 +58,7 @@ async def run(
     stopping = asyncio.Event()
     for request in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(request, stopping.set)
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, network, tokens)
     with ExitStack() as stack:
         stack.enter_context(closing(lock_folder(folder)))
         backend = stack.enter_context(closing(Backend(folder.resolve(), limits)))
@@ -76,9 +79,12 @@ async def run(
             gate.handlers(mirror, reflection.aio.ReflectionServicer(names)),
         ]
         server = grpc.aio.server(handlers=handlers, options=_OPTIONS)
-        checks = health.aio.HealthServicer()
+        checks = Health(
+            service.full_name, [part.fault for part in (backend.upkeep, tokens) if part]
+        )
         health_pb2_grpc.add_HealthServicer_to_server(checks, server)
-        await checks.set(service.full_name, health_pb2.HealthCheckResponse.SERVING)
+        await checks.update()
+        stack.callback(asyncio.create_task(_inspect(network, checks)).cancel)
         address, metrics = network.bind(server), network.serve_metrics()
         web = stack.enter_context(live_site(network, backend, tokens))
         sys.setswitchinterval(0.001)  # the writer's thread and the event loop take turns often
@@ -92,3 +98,18 @@ async def run(
         await checks.enter_graceful_shutdown()
         await server.stop(GRACE_S)
         jobs.close()
+
+
+def _reload(network: Network, tokens: Tokens | None) -> None:
+    """Do at once what would happen within a second anyway."""
+    for files in filter(None, (network.certificates, tokens)):
+        files.reload()
+    log.info("reloaded")
+
+
+async def _inspect(network: Network, checks: Health) -> None:
+    while True:
+        await asyncio.sleep(INSPECTION_S)
+        if network.certificates:
+            network.certificates.reload()
+        await checks.update()

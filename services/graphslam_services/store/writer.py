@@ -1,6 +1,7 @@
 """The one thread that writes. All that waits for it shares a transaction, and one sync to disk."""
 
 import queue
+import sqlite3
 import threading
 import time
 from collections import defaultdict, deque
@@ -9,7 +10,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from graphslam.model.errors import GraphError
 from graphslam.v1.batch_pb2 import Batch, Change
@@ -17,6 +18,7 @@ from graphslam.v1.maps_pb2 import Acknowledgement
 from graphslam.wire.decoding import Decoder
 from graphslam_services.limits import Limits
 from graphslam_services.refusals import Refusal
+from graphslam_services.store import space
 from graphslam_services.store.database import connect
 from graphslam_services.store.editor import Editor
 from graphslam_services.store.reader import MapRow
@@ -36,6 +38,12 @@ class Pipeline:
     error: Exception | None = None
 
 
+class WriteFailure(NamedTuple):
+    error: Exception
+    time: float
+    """By the monotonic clock."""
+
+
 @dataclass
 class _Job:
     edit: Callable[[Editor], Any]
@@ -45,6 +53,7 @@ class _Job:
     sender: tuple[str, ...] = ()
     pipeline: Pipeline = field(default_factory=Pipeline)
     future: Future[Any] = field(default_factory=Future)
+    alone: bool = False  # runs outside any transaction
     outcome: Any = None
     error: Exception | None = None
 
@@ -54,7 +63,11 @@ class Writer:
 
     def __init__(self, folder: Path, limits: Limits) -> None:
         self._database = connect(folder, check=True)
+        space.prepare(self._database)
         self._editor = Editor(self._database, limits)
+        self.failure: WriteFailure | None = None
+        """Set if the last attempt to write to the disk failed."""
+        self._rounds, self._busy = 0, False
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._run, name="writer")
         self._thread.start()
@@ -79,6 +92,15 @@ class Writer:
         self._jobs.put(job)
         return job.future
 
+    def maintain(self, task: Callable[[sqlite3.Connection, Editor], T]) -> Future[T]:
+        """Run a task in its turn, outside any transaction."""
+        self._jobs.put(job := _Job(lambda editor: task(self._database, editor), alone=True))
+        return job.future
+
+    def progress(self) -> tuple[int, int] | None:
+        """Return what keeps changing while the writer gets on, or None if it has no work."""
+        return (self._rounds, self._database.total_changes) if self._busy else None
+
     def _run(self) -> None:
         senders: deque[tuple[str, ...]] = deque(maxlen=4 * FLEET_ROBOTS)
         due = 0.0
@@ -95,12 +117,21 @@ class Writer:
                     job = self._jobs.get_nowait()
             due = time.monotonic() + FLEET_PERIOD_S * (size < GROUP_BYTES)
             senders += (member.sender for member in group)
-            self._commit(group)
+            self._rounds, self._busy = self._rounds + 1, True
+            task = group.pop() if group and group[-1].alone else None  # its size ends a group
+            if group:
+                self._commit(group)
+            if task:
+                try:
+                    task.future.set_result(task.edit(self._editor))
+                except Exception as error:
+                    task.future.set_exception(error)
+            self._busy = False
             if job is None:
                 return
 
     def _commit(self, group: list[_Job]) -> None:
-        execute = self._database.execute
+        execute, written = self._database.execute, self._database.total_changes
         try:
             _check(group)
             execute("BEGIN IMMEDIATE")
@@ -110,7 +141,11 @@ class Writer:
                     self._apply(job)
                 job.pipeline.error = job.error
             execute("COMMIT")
+            if self._database.total_changes > written and not all(job.error for job in group):
+                self.failure = None
         except Exception as error:
+            if isinstance(error, sqlite3.OperationalError) or type(error) is sqlite3.DatabaseError:
+                self.failure = WriteFailure(error, time.monotonic())
             with suppress(Exception):
                 self._database.rollback()
             self._editor.forget()

@@ -16,15 +16,16 @@ from graphslam_services.refusals import Refusal
 from graphslam_services.server.backend import Backend
 from graphslam_services.server.live import LiveMap
 from graphslam_services.server.network import Network
-from graphslam_services.server.tokens import ANYONE, Scope, Tokens, bearer
+from graphslam_services.server.scopes import ANYONE, Scope
+from graphslam_services.server.tokens import Tokens, bearer
 from graphslam_services.store.reader import Reader
 from graphslam_services.viewer.site import Reply, Request, serving
 from graphslam_services.workers.sessions import Session
 
-WAIT_S = 10  # for news, before the answer is that there are none
-SHORTEST_PAUSE_S = 0.2  # between two scenes of a map
+WAIT_S = 10  # for an update, before an empty answer: proxies drop requests that are long silent
+SHORTEST_PAUSE_S = 0.2  # between two scenes of a map: five a second look smooth enough
 PAUSE = 4  # times a scene's own cost, so that watching takes at most a fifth of a worker's time
-_NO_NEWS = Reply(b"", "application/gzip")
+_UNCHANGED = Reply(b"", "application/gzip")
 
 
 @contextmanager
@@ -54,7 +55,7 @@ def live_site(network: Network, backend: Backend, tokens: Tokens | None) -> Iter
 class _Shown:
     """The newest scene of a map, which all who watch it share."""
 
-    reply: Reply = _NO_NEWS
+    reply: Reply = _UNCHANGED
     due: float = 0.0
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
@@ -79,7 +80,7 @@ class _Maps:
         with suppress(TimeoutError):
             await asyncio.wait_for(live.newer_than(seen), WAIT_S)
         if live.closed or live.serial == seen:
-            return _NO_NEWS
+            return _UNCHANGED
         reply = await self._newest(live)
         self._scope(request).require(name)  # it may have been revoked meanwhile
         return reply
@@ -93,7 +94,7 @@ class _Maps:
                 scene = await live.ask(Session.present, _encode)
                 took = time.monotonic() - began if shown.due else 0  # the first loads kernels
                 shown.due = time.monotonic() + max(SHORTEST_PAUSE_S, PAUSE * took)
-                shown.reply = _NO_NEWS._replace(body=scene, version=str(serial))
+                shown.reply = _UNCHANGED._replace(body=scene, version=str(serial))
             return shown.reply
 
     def _scope(self, request: Request) -> Scope:

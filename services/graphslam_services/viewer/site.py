@@ -17,8 +17,8 @@ from urllib.parse import parse_qsl, urlsplit
 from graphslam_services.refusals import Refusal, as_refusal, invalid
 from graphslam_services.server.network import in_use, split
 
-MOST_CONNECTIONS = 256
-SILENCE_S = 30  # after which a connection is dropped
+MOST_CONNECTIONS = 256  # each takes a thread, and a browser opens up to six
+SILENCE_S = 30  # after which a connection is dropped; well above a scene's longest wait
 _STATUSES = {
     "INVALID_ARGUMENT": HTTPStatus.BAD_REQUEST,
     "UNAUTHENTICATED": HTTPStatus.UNAUTHORIZED,

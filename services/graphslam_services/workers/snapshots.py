@@ -1,13 +1,11 @@
 """Whole estimates of one map as messages: in pages, or as what has changed."""
 
 from collections.abc import Callable, Sized
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from graphslam.arrays import Floats, Ids, Ints
-from graphslam.model.tables import Landmarks, Poses, Variables
+from graphslam.model.tables import Landmarks, Poses
 from graphslam.result import Result
 from graphslam.v1 import batch_pb2
 from graphslam.v1 import maps_pb2 as pb
@@ -15,34 +13,11 @@ from graphslam.v1.estimate_pb2 import MapUpdate
 from graphslam.wire.decisions import from_decision
 from graphslam.wire.encoding import flat
 from graphslam_services import paging
+from graphslam_services.workers.history import History
 
-MOVED = 1e-3  # in any coordinate, since it was last reported
 MOST_REJECTIONS = 2000  # in a page; each names up to two robots
-MOST_DECISIONS = 100  # each lists its sightings
+MOST_DECISIONS = 100  # in a page; each lists its sightings
 PINNED = 4  # estimates that are kept for those who are still paging through them
-
-
-@dataclass(frozen=True)
-class _Marks:
-    """For each variable: the value last reported, and the serial and revision of that."""
-
-    ids: Ids
-    values: Floats
-    times: Ints
-
-    def after(self, table: Variables, serial: int, revision: int) -> "_Marks":
-        values, times = table.values.copy(), np.tile([serial, revision], (len(table), 1))
-        _, rows, old = np.intersect1d(table.ids, self.ids, assume_unique=True, return_indices=True)
-        if len(rows):
-            still = np.abs(values[rows] - self.values[old]).max(axis=1) <= MOVED
-            values[rows[still]], times[rows[still]] = (
-                self.values[old[still]],
-                self.times[old[still]],
-            )
-        return _Marks(table.ids, values, times)
-
-    def since(self, serial: int, revision: int) -> Ints:
-        return np.flatnonzero((self.times[:, 0] > serial) & (self.times[:, 1] >= revision))
 
 
 class Snapshots:
@@ -50,31 +25,35 @@ class Snapshots:
         self._serial = 0
         self._newest: tuple[int, Result]
         self._pinned: dict[int, tuple[int, Result]] = {}
-        self._poses = self._landmarks = _Marks(
-            np.empty(0, np.uint64), np.empty(0), np.empty(0, int)
-        )
+        self._history = History()
 
     def note(self, serial: int, revision: int, result: Result) -> None:
         if serial != self._serial:
             self._serial, self._newest = serial, (revision, result)
-            self._poses = self._poses.after(result.poses, serial, revision)
-            self._landmarks = self._landmarks.after(result.landmarks, serial, revision)
+            self._history.note(serial, revision, result.graph)
 
     def changes(self, serial: int, revision: int) -> list[bytes]:
-        """Return MapUpdates with what changed after that serial, and at or after that revision."""
-        revision, result = min(revision, self._newest[0]), self._newest[1]
-        poses, landmarks = (
-            marks.since(serial, revision) for marks in (self._poses, self._landmarks)
-        )
-        size, count = paging.MOST_ROWS, max(len(poses), len(landmarks), 1)
+        """Return MapUpdates with what changed after that serial or, if it is 0, that revision."""
+        result, size = self._newest[1], paging.MOST_ROWS
+        change, robots = self._history.since(serial, revision), [*result.graph.robots]
+        robots += sorted({robot for robot, _ in change.removed_poses}.difference(robots))
+        places = {robot: place for place, robot in enumerate(robots)}
+        lists = change.poses, change.landmarks, change.removed_poses, change.removed_landmarks
+        count = max(1, *map(len, lists))
         return [
             MapUpdate(
-                robots=result.graph.robots,
-                poses=_poses(result.poses.take(poses[start : start + size])),
-                landmarks=_landmarks(result.landmarks.take(landmarks[start : start + size])),
-                more=start + size < count,
+                robots=robots,
+                poses=_poses(result.poses.take(change.poses[rows])),
+                landmarks=_landmarks(result.landmarks.take(change.landmarks[rows])),
+                removed_poses=batch_pb2.PoseKeys(
+                    robots=[places[robot] for robot, _ in change.removed_poses[rows]],
+                    indices=[index for _, index in change.removed_poses[rows]],
+                ),
+                removed_landmarks=change.removed_landmarks[rows],
+                complete=change.complete,
+                more=rows.stop < count,
             ).SerializeToString()
-            for start in range(0, count, size)
+            for rows in (slice(start, start + size) for start in range(0, count, size))
         ]
 
     def decisions(self, request: pb.ListDecisionsRequest) -> pb.ListDecisionsResponse:
