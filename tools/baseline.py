@@ -17,7 +17,7 @@ import graphslam
 from graphslam import Graph, Kind, Trust
 from graphslam.association.editing import sightings_of
 from graphslam.client import Client
-from graphslam.client.outbox import Spool
+from graphslam.client.spool import Spool
 from graphslam.wire.timeline import Timeline
 from graphslam_services.server.child import child_server
 from graphslam_services.store.database import FILE_NAME, back_up

@@ -13,10 +13,11 @@ from graphslam.client.connection import RequestError, ServiceError
 from graphslam.client.jobs import Job
 from graphslam.client.localizing import LocalizationStream
 from graphslam.client.maps import Client
-from graphslam.client.robot import RobotStream
+from graphslam.client.robot import EARLIER_RUN, RobotStream
 from graphslam.model.sensing import Beams, Sightings, State
 
 __all__ = [
+    "EARLIER_RUN",
     "AsyncClient",
     "AsyncLocalizationStream",
     "AsyncRobotStream",

@@ -83,6 +83,14 @@ class AsyncRobotStream:
         return self._stream.correction
 
     @property
+    def index_offset(self) -> int | None:
+        return self._stream.index_offset
+
+    @property
+    def missing_batches(self) -> int:
+        return self._stream.missing_batches
+
+    @property
     def backlog(self) -> int:
         return self._stream.backlog
 
@@ -168,10 +176,19 @@ class AsyncClient:
     import_map = _awaitable(Client.import_map)
 
     def stream(
-        self, name: str, *, robot: str = DEFAULT_ROBOT, dimension: int = 2, spool: File = None
+        self,
+        name: str,
+        *,
+        robot: str = DEFAULT_ROBOT,
+        dimension: int = 2,
+        spool: File = None,
+        new_run: bool | None = None,
     ) -> AsyncRobotStream:
-        stream = self._client.stream(name, robot=robot, dimension=dimension, spool=spool)
-        return AsyncRobotStream(stream)
+        return AsyncRobotStream(
+            self._client.stream(
+                name, robot=robot, dimension=dimension, spool=spool, new_run=new_run
+            )
+        )
 
     def localize(self, name: str, **setup: Any) -> AsyncLocalizationStream:
         return AsyncLocalizationStream(self._client.localize(name, **setup))

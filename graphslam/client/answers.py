@@ -1,7 +1,7 @@
 """What the service says, as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,6 +37,10 @@ class MapInfo:
     """The revision that the estimate is of; 0 if there is none."""
     summary: Summary | None
     warnings: list[str]
+    uid: str = ""
+    """Tells this map from another that has had its name."""
+    missing_batches: dict[str, int] = field(default_factory=dict)
+    """For each robot that has any: the count of its batches that the map will never get."""
 
     @property
     def settled(self) -> bool:
@@ -75,6 +79,9 @@ class Correction:
     map_T_odom: Floats
     state: State | None = None
     """Set in a frozen map. Unless it is TRACKING, the pose is a guess and map_T_odom is NaN."""
+    in_map_frame: bool = False
+    """Whether the robot may trust it. It is false while nothing ties the robot's newest pose to the
+    frame that the map reports in, as after a reboot."""
 
     def apply(self, odom_T_robot: Floats | Sequence[float]) -> Floats:
         """Return map_T_robot for any pose in the robot's odometry frame, however new."""
@@ -124,6 +131,10 @@ def to_reduced(pieces: Sequence[maps_pb2.InformationForm], revision: int, d: int
 
 
 def to_info(message: maps_pb2.Map) -> MapInfo:
+    gaps = [
+        f"the map lacks {count:,} batches of robot {robot!r}, which were lost or set aside"
+        for robot, count in sorted(message.missing_batches.items())
+    ]
     return MapInfo(
         name=message.name.removeprefix("maps/"),
         dimension=message.dimension,
@@ -136,7 +147,9 @@ def to_info(message: maps_pb2.Map) -> MapInfo:
         sequences=dict(message.sequences),
         estimate_revision=message.estimate.revision,
         summary=to_summary(message.estimate) if message.HasField("estimate") else None,
-        warnings=list(message.estimate.warnings),
+        warnings=[*message.estimate.warnings, *gaps],
+        uid=message.uid,
+        missing_batches=dict(message.missing_batches),
     )
 
 
@@ -168,8 +181,8 @@ def to_correction(message: estimate_pb2.Correction, revision: int) -> Correction
     size = geometry.TANGENT_SIZE[geometry.dimension_of(pose)]
     covariance = np.array(message.covariance[:]).reshape(size, size)
     map_T_odom = np.array(message.map_from_odom[:])
-    state = to_state(message.state)
-    return Correction(revision, message.index, message.stamp, pose, covariance, map_T_odom, state)
+    trust = to_state(message.state), message.in_map_frame
+    return Correction(revision, message.index, message.stamp, pose, covariance, map_T_odom, *trust)
 
 
 def to_update(pieces: Sequence[estimate_pb2.MapUpdate], dimension: int) -> MapUpdate:
@@ -185,4 +198,4 @@ def to_update(pieces: Sequence[estimate_pb2.MapUpdate], dimension: int) -> MapUp
 
 
 def _joined(fields: Sequence[Any], dtype: Any = float) -> Any:
-    return np.concatenate([np.array(field[:], dtype) for field in fields])
+    return np.concatenate([np.array(column[:], dtype) for column in fields])

@@ -1,5 +1,6 @@
 """Calls that wait out a server's restart, and errors in the user's terms."""
 
+import math
 import os
 import random
 import threading
@@ -15,12 +16,14 @@ import grpc
 from google.rpc.error_details_pb2 import ErrorInfo
 from grpc_status import rpc_status
 
+from graphslam.client.watchdog import Watchdog
 from graphslam.model.errors import GraphslamError, InputError
 from graphslam.v1.maps_pb2_grpc import MapServiceStub
 
 T = TypeVar("T")
 File = str | os.PathLike[str] | None
 
+# Between attempts: short enough to hide a restart, and long enough that a fleet is no burden.
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 0.05, 2.0
 _OPTIONS = [
     # A link that drops packets without a word is given up after about 20 s.
@@ -41,6 +44,8 @@ _CALLER_FAULTS = {
     "UNAUTHENTICATED",
     "PERMISSION_DENIED",
 }
+# When the patience of this thread's next attempt ends, if that attempt is a repeat.
+_give_up = ContextVar("give_up", default=math.inf)
 
 
 class ServiceError(GraphslamError):
@@ -52,6 +57,7 @@ class ServiceError(GraphslamError):
     def __init__(self, message: str, code: str = "UNKNOWN", reason: str = "") -> None:
         super().__init__(message)
         self.code, self.reason = code, reason
+        self._silence_s = 0.0  # before the failure, which has used up as much patience
 
 
 class RequestError(ServiceError, InputError):
@@ -102,15 +108,19 @@ class Retries:
     def succeeded(self) -> None:
         self._give_up, self._pause_s = 0.0, FIRST_PAUSE_S
 
+    def may_outlast(self, error: ServiceError) -> bool:
+        away = error.code in ("UNAVAILABLE", "CANCELLED") and not error.reason
+        return away or error.reason in self._reasons
+
     def wait_after(self, error: ServiceError) -> None:
         """Raise the error unless trying again may help."""
-        away = error.code in ("UNAVAILABLE", "CANCELLED") and not error.reason
-        self._give_up = self._give_up or time.monotonic() + self._patience_s
+        self._give_up = self._give_up or time.monotonic() + self._patience_s - error._silence_s
         left = self._give_up - time.monotonic()
-        if not (away or error.reason in self._reasons) or left <= 0:
+        if not self.may_outlast(error) or left <= 0:
             raise error
         Cancellation.here().pause(min(left, self._pause_s * random.uniform(0.5, 1)))
         self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)
+        _give_up.set(self._give_up)
 
 
 class Connection:
@@ -133,9 +143,11 @@ class Connection:
         else:
             self._channel = grpc.insecure_channel(address, _OPTIONS)
         self._stub, self._closed = MapServiceStub(self._channel), False
+        self._watchdog = Watchdog(self._channel, patience_s)
 
     def close(self) -> None:
         self._closed = True
+        self._watchdog.close()
         self._channel.close()
 
     @contextmanager
@@ -146,12 +158,16 @@ class Connection:
             raise ServiceError("the client is closed", "CANCELLED", "BY_CALLER")
         start = getattr(start, "future", start)
         call = start(request, timeout=timeout_s, metadata=self._metadata)
+        began, give_up = time.monotonic(), _give_up.get()
+        _give_up.set(math.inf)
         try:
-            with cancellation.ending(call.cancel):
+            with cancellation.ending(call.cancel), self._watchdog.watching(call, began, give_up):
                 yield call
         except (grpc.RpcError, grpc.FutureCancelledError):
             cancellation.pause()
-            raise self._error(call) from None
+            error = self._error(call)
+            error._silence_s = 0.0 if error.reason else self._watchdog.silence_s(began)
+            raise error from None
 
     def persist(self, attempt: Callable[[], T]) -> T:
         """Try, and try again while the server is away. No RPC does harm when repeated."""

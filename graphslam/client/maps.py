@@ -25,8 +25,10 @@ from graphslam.client.connection import (
 from graphslam.client.jobs import JobCalls
 from graphslam.client.landmarks import LandmarkCalls, to_keys
 from graphslam.client.localizing import LocalizationStream
-from graphslam.client.outbox import Outbox, Spool
-from graphslam.client.robot import RobotStream, send
+from graphslam.client.outbox import Outbox, Progress
+from graphslam.client.resuming import Resumption
+from graphslam.client.robot import RobotStream, make_run, send
+from graphslam.client.spool import Spool
 from graphslam.client.uplink import Uplink
 from graphslam.formats import check_writable, slam
 from graphslam.formats.text import replacing
@@ -117,23 +119,47 @@ class Client(LandmarkCalls, JobCalls):
         self._call("DeleteMap", pb.DeleteMapRequest(name=f"maps/{name}"))
 
     def stream(
-        self, name: str, *, robot: str = DEFAULT_ROBOT, dimension: int = 2, spool: File = None
+        self,
+        name: str,
+        *,
+        robot: str = DEFAULT_ROBOT,
+        dimension: int = 2,
+        spool: File = None,
+        new_run: bool | None = None,
     ) -> RobotStream:
         """Open a robot's stream, which makes the map if needed. This does not wait for a server.
 
         With a `spool` file, what is sent survives the robot's own crash or reboot: the next stream
-        on that file delivers it.
+        on that file delivers it. Such a stream also waits for a frozen map to thaw.
+
+        With `new_run=True` the stream's pose indices are its own, so it may count from 0 at each
+        start. With False they are the map's. By default they are the map's, unless the first
+        odometry goes over indices that the robot has driven through before.
         """
         check_map_id(name)
         check_robot(robot)
         owner = {"map": name, "robot": robot, "dimension": Graph(dimension).dimension}
 
-        def last_stored() -> int:
-            return self.create_map(name, dimension, exist_ok=True).sequences.get(robot, 0)
+        def find_map(may_create: bool) -> MapInfo:
+            create = self.create_map
+            info = create(name, dimension, exist_ok=True) if may_create else self.get_map(name)
+            if new_run and not info.uid:
+                message = "this server cannot keep a robot's runs apart; upgrade it"
+                raise RequestError(message, "FAILED_PRECONDITION")
+            return info
 
-        outbox = Spool(Path(spool), owner) if spool else Outbox()
-        uplink = Uplink(self._connection, f"maps/{name}", outbox, last_stored, math.inf)
-        return RobotStream(self._connection, uplink, f"maps/{name}", robot, dimension)
+        link, outbox = self._connection, Spool(Path(spool), owner) if spool else Outbox(Progress())
+        resume = Resumption(link, name, robot, outbox, find_map)
+        retries = Retries(math.inf, "STORE_FAILED", *(["MAP_FROZEN"] if spool else []))
+        return RobotStream(
+            link,
+            Uplink(link, f"maps/{name}", outbox, retries, resume),
+            f"maps/{name}",
+            robot,
+            dimension,
+            new_run=new_run,
+            count_missing=lambda: resume.missing_batches,
+        )
 
     def localize(
         self,
@@ -159,12 +185,15 @@ class Client(LandmarkCalls, JobCalls):
         return LocalizationStream(self._connection, f"maps/{name}", setup)
 
     def add(self, name: str, graph: Graph, *, robot: str = DEFAULT_ROBOT) -> Ids:
-        """Like `RobotStream.send` to a map that exists, but wait until the graph is on disk."""
-        stored = self._map_of_dimension(name, graph.dimension).sequences.get(robot, 0)
-        link = self._connection
-        with closing(Uplink(link, f"maps/{name}", Outbox(), lambda: stored, link.patience_s)) as up:
-            receipt = send(up, graph, robot)
-            up.drain()
+        """Add a graph to a map that exists, and wait until it is on disk.
+
+        Its pose ids are the map's indices of the robot. Return the map's ids of its factors.
+        """
+        info = self._map_of_dimension(name, graph.dimension)
+        stored = info.sequences.get(robot, 0)
+        with closing(replaying.uplink_after(self._connection, name, stored, info.uid)) as uplink:
+            receipt = send(uplink, graph, robot, make_run())
+            uplink.drain()
         return receipt.result()
 
     def replay(

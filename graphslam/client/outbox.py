@@ -1,181 +1,93 @@
-"""Batches that wait for their acknowledgement: in memory, or in a file that survives a reboot.
+"""Batches that wait for their acknowledgement, and the latest of those that have had it.
 
-Batches have places, counted from 0. The batch at place p has the sequence number `base` + p + 1.
+Batches have places, counted from 0, which never change. The acknowledged ones are kept for a
+server that loses them, as one does that is restored from a backup.
 """
 
-import json
-import os
-import struct
 import threading
-import zlib
-from collections import deque
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import dataclass, field
 
 from graphslam.client.connection import ServiceError
-from graphslam.model.errors import FormatError, InputError, newer_format
 
-MOST_MEMORY_BYTES = 2**28
-SPOOL_VERSION = 1
-TRIMMED_AT_BYTES = 2**20
-_RECORD = struct.Struct("<II")  # the length of what follows, and its CRC-32
-_HEADER_BYTES = 2048
+MOST_MEMORY_BYTES = 2**28  # of waiting batches: hours of scans, and within a small robot's memory
+KEPT_BYTES = 2**22  # of acknowledged batches: about 30,000 steps of odometry
+
+
+@dataclass
+class Progress:
+    """How far an outbox has got with its map."""
+
+    first: int = 0
+    """The place of the oldest batch that is kept."""
+    acknowledged: int = 0
+    """The place of the first batch that waits."""
+    base: int = 0
+    """The batch at place p has the sequence number `base` + p + 1."""
+    unbound: int | None = 0
+    """From this place on nothing has ever been sent, so it may take any numbers in any map of the
+    name. None once the server has been asked."""
+    map_uid: str = ""
+    moved_runs: list[int] = field(default_factory=list)
+    """The ids of the latest runs to which the server has given indices of their own."""
+    refusal: str = ""
+    """What ended the last stream."""
 
 
 class Outbox:
-    def __init__(self) -> None:
-        self.base: int | None = None
-        """None until the server has said how far the robot's batches go."""
-        self.first = self.end = 0
-        self._batches: deque[bytes] = deque()
-        self._size = 0
+    """Hold `changed` during each call but `sync`."""
+
+    def __init__(self, progress: Progress) -> None:
+        self.progress, self.end = progress, progress.first
+        self.changed = threading.Condition()
+        self._batches: dict[int, bytes] = {}
+        self._waiting_bytes = self._kept_bytes = 0
 
     def append(self, batches: Sequence[bytes]) -> None:
         """Take all or none."""
-        size = self._size + sum(map(len, batches))
-        if self._batches and size > MOST_MEMORY_BYTES:
+        size = self._waiting_bytes + sum(map(len, batches))
+        if self._waiting_bytes and size > MOST_MEMORY_BYTES:
             raise ServiceError(
-                f"{self._size:,} bytes already wait for the server, so these were not taken; "
-                "flush first, or give the stream a spool",
+                f"{self._waiting_bytes:,} bytes already wait for the server, so these were not "
+                "taken; flush first, or give the stream a spool",
                 "RESOURCE_EXHAUSTED",
                 "BACKLOG_FULL",
             )
-        self._batches += batches
-        self._size, self.end = size, self.end + len(batches)
+        self._batches.update(enumerate(batches, self.end))
+        self._waiting_bytes, self.end = size, self.end + len(batches)
 
     def get(self, place: int) -> bytes:
-        return self._batches[place - self.first]
+        return self._batches[place]
 
-    def release_first(self) -> None:
-        self._size, self.first = self._size - len(self._batches.popleft()), self.first + 1
+    def wait_from(self, place: int) -> None:
+        """Count all before this place as acknowledged, and all from it on as waiting."""
+        progress = self.progress
+        low, high = sorted([progress.acknowledged, place])
+        moved = sum(len(self._batches[passed]) for passed in range(low, high))
+        moved *= 1 if place == high else -1
+        self._waiting_bytes, self._kept_bytes = (
+            self._waiting_bytes - moved,
+            self._kept_bytes + moved,
+        )
+        progress.acknowledged = place
+        while self._kept_bytes > KEPT_BYTES:
+            self.forget_before(progress.first + 1)
 
-    def number_from(self, base: int) -> None:
-        self.base = base
+    def forget_before(self, place: int) -> None:
+        """Let go of acknowledged batches."""
+        for old in range(self.progress.first, place):
+            self._kept_bytes -= len(self._batches.pop(old))
+        self.progress.first = place
+
+    def save(self) -> None:
+        """Make the progress last through a loss of power."""
 
     def sync(self) -> None:
-        """Make what was appended last through a loss of power. Other calls may run meanwhile."""
+        """Make what was appended last likewise. Other calls may run meanwhile."""
+
+    def explain(self, error: ServiceError) -> ServiceError:
+        """Return the refusal that ends a stream, with what becomes of the batches that wait."""
+        return error
 
     def close(self) -> None:
         pass
-
-
-class Spool(Outbox):
-    """A padded line of JSON, and then records. A torn last record was never sent, and is cut off.
-
-    Acknowledged records go when none waits. Until then a restart repeats them, which is harmless.
-    """
-
-    def __init__(self, path: Path, owner: dict[str, object]) -> None:
-        import fcntl  # not on Windows, where the rest of the client works
-
-        super().__init__()
-        self._path, self._owner = path, owner
-        self._starts: deque[int] = deque()
-        self._size = _HEADER_BYTES
-        try:
-            self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}; name a file for the spool") from None
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if os.fstat(self._file).st_size:
-                self._recover()
-            if not self._starts:
-                self.base = None
-                self._write_header()
-        except BaseException as error:
-            os.close(self._file)
-            if isinstance(error, BlockingIOError):
-                raise InputError(f"another stream uses {path}; give each its own spool") from None
-            raise
-        self._dirty, self._syncing = True, threading.Lock()
-
-    def append(self, batches: Sequence[bytes]) -> None:
-        records = [_RECORD.pack(len(batch), zlib.crc32(batch)) + batch for batch in batches]
-        try:
-            data, done = b"".join(records), 0
-            while done < len(data):
-                done += os.pwrite(self._file, data[done:], self._size + done)
-        except OSError as error:
-            os.ftruncate(self._file, self._size)
-            message = f"{self._path}: {error.strerror}, so these were not taken; free some space"
-            raise ServiceError(message, "RESOURCE_EXHAUSTED", "BACKLOG_FULL") from None
-        for record in records:
-            self._starts.append(self._size)
-            self._size += len(record)
-        self.end, self._dirty = self.end + len(records), True
-
-    def get(self, place: int) -> bytes:
-        start = self._starts[place - self.first]
-        length, _ = _RECORD.unpack(os.pread(self._file, _RECORD.size, start))
-        return os.pread(self._file, length, start + _RECORD.size)
-
-    def release_first(self) -> None:
-        self._starts.popleft()
-        self.first += 1
-        if not self._starts and self._size > TRIMMED_AT_BYTES:
-            self._trim()
-
-    def number_from(self, base: int) -> None:
-        self.base = base
-        self._write_header()
-
-    def sync(self) -> None:
-        with self._syncing:
-            if self._dirty:
-                self._dirty = False
-                os.fsync(self._file)
-
-    def close(self) -> None:
-        with self._syncing:
-            self._dirty = False
-            try:
-                os.fsync(self._file) if self._starts else self._trim()
-            finally:
-                os.close(self._file)
-
-    def _trim(self) -> None:
-        """The records must be gone for good before the header numbers later ones."""
-        os.ftruncate(self._file, _HEADER_BYTES)
-        os.fsync(self._file)
-        self._size = _HEADER_BYTES
-        self._write_header()
-
-    def _write_header(self) -> None:
-        before = None if self.base is None else self.base + self.first
-        fields = {"format": "graphslam spool", "version": SPOOL_VERSION, "before": before}
-        line = json.dumps(fields | self._owner).ljust(_HEADER_BYTES - 1) + "\n"
-        os.pwrite(self._file, line.encode(), 0)
-        os.fsync(self._file)
-
-    def _recover(self) -> None:
-        path = self._path
-        try:
-            header = json.loads(os.pread(self._file, _HEADER_BYTES, 0))
-            version, self.base = int(header["version"]), header["before"]
-        except (ValueError, LookupError, TypeError):
-            raise FormatError(f"{path}: this is no spool; name a new file") from None
-        if version > SPOOL_VERSION:
-            raise newer_format(path, version, SPOOL_VERSION)
-        total = os.fstat(self._file).st_size
-        if total > _HEADER_BYTES and any(header.get(k) != v for k, v in self._owner.items()):
-            raise InputError(
-                f"{path} holds batches of robot {header.get('robot')!r} for the "
-                f"{header.get('dimension')}D map {header.get('map')!r}; open that stream, or name "
-                "another spool"
-            )
-        while self._size + _RECORD.size <= total:
-            length, crc = _RECORD.unpack(os.pread(self._file, _RECORD.size, self._size))
-            end = self._size + _RECORD.size + length
-            if not length or end > total:
-                break
-            if zlib.crc32(os.pread(self._file, length, end - length)) != crc:
-                if os.pread(self._file, _RECORD.size, end).strip(b"\0"):
-                    raise FormatError(
-                        f"{path}: damaged at byte {self._size}; cut it there to send what is before"
-                    )
-                break
-            self._starts.append(self._size)
-            self._size = end
-        os.ftruncate(self._file, self._size)
-        self.end = len(self._starts)

@@ -1,33 +1,49 @@
 """The thread that empties an outbox into the server, exactly once, whatever the link does."""
 
 import itertools
+import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 
 from graphslam.client.connection import Cancellation, Connection, Retries, ServiceError
 from graphslam.client.outbox import Outbox
-from graphslam.v1.batch_pb2 import Batch
+from graphslam.v1.batch_pb2 import RUN_START_DETECT, RUN_START_NEW, Batch
 from graphslam.v1.maps_pb2 import Acknowledgement, AddBatchRequest
 
 Listener = Callable[[Acknowledgement | Exception], None]
 
+REMEMBERED_RUNS = 32  # a spool's header has room for these; it seldom keeps batches of more
+
+log = logging.getLogger("graphslam.client")
+
+
+def request_for(outbox: Outbox, name: str, place: int) -> AddBatchRequest:
+    progress, batch = outbox.progress, Batch.FromString(outbox.get(place))
+    batch.sequence = progress.base + place + 1
+    if batch.run.id in progress.moved_runs:  # a restored map may have lost what showed that
+        batch.run.start = RUN_START_NEW
+    return AddBatchRequest(parent=name, batch=batch, map_uid=progress.map_uid)
+
 
 class Uplink:
-    """`last_stored` asks the server for the robot's last sequence number."""
+    """`resume` is called before each attempt, and may move the outbox back."""
 
     def __init__(
         self,
         connection: Connection,
         name: str,
         outbox: Outbox,
-        last_stored: Callable[[], int],
-        patience_s: float,
+        retries: Retries,
+        resume: Callable[[], None] = lambda: None,
     ) -> None:
         self._connection, self._name, self._outbox = connection, name, outbox
-        self._last_stored, self._retries = last_stored, Retries(patience_s, "STORE_FAILED")
-        self._changed, self._stop = threading.Condition(), Cancellation()
+        self._resume, self._retries = resume, retries
+        self._changed, self._stop = outbox.changed, Cancellation()
         self._listeners: dict[int, Listener] = {}
-        self._attempt, self._heard = 0, 0
+        self._under_way: dict[int, tuple[int, int]] = {}  # by place: the run's id and its start
+        self._attempt, self._heard, self._singly_until = 0, outbox.progress.acknowledged, 0
+        self._unreadable: Exception | None = None
         self.failure: Exception | None = None
         """What ended the uplink."""
         self.setback: ServiceError | None = None
@@ -37,7 +53,7 @@ class Uplink:
 
     @property
     def backlog(self) -> int:
-        return self._outbox.end - self._heard
+        return self._outbox.end - min(self._heard, self._outbox.progress.acknowledged)
 
     def put(self, batches: Sequence[Batch], listener: Listener | None = None) -> None:
         """The listener hears, in our thread, of each acknowledgement or of the failure."""
@@ -65,8 +81,9 @@ class Uplink:
                 raise self.failure
             return self.backlog <= backlog
 
+        endless = timeout_s is None or timeout_s > threading.TIMEOUT_MAX
         with cancellation.ending(wake), self._changed:
-            return self._changed.wait_for(drained, timeout_s)
+            return self._changed.wait_for(drained, None if endless else timeout_s)
 
     def close(self) -> None:
         self._stop.cancel()
@@ -77,53 +94,95 @@ class Uplink:
         try:
             while True:
                 try:
+                    self._stop.pause()
+                    self._resume()
                     self._stream()
                 except ServiceError as error:
                     self.setback = error
                     self._outbox.sync()
-                    self._retries.wait_after(error)
+                    if not self._needs_confirming(error):
+                        self._retries.wait_after(error)
         except Exception as error:
-            with self._changed:
-                self.failure, listeners, self._listeners = error, self._listeners, {}
-                self._changed.notify_all()
-            for listener in listeners.values():
-                listener(error)
-            self._outbox.close()
+            self._end(error)
+
+    def _needs_confirming(self, error: ServiceError) -> bool:
+        """Go on with one batch at a time after a refusal, and return whether it was the first.
+
+        A refusal can overtake acknowledgements, and would then be blamed on batches that are
+        stored. And a map that stays frozen is not sent a whole backlog at each attempt.
+        """
+        waiting = self._outbox.progress.acknowledged
+        if error.reason in ("", "BY_CALLER", "BUSY") or waiting < self._singly_until:
+            return False
+        final = not self._retries.may_outlast(error)
+        self._singly_until = 1 + max([waiting, *self._under_way] if final else [waiting])
+        return final
+
+    def _end(self, error: Exception) -> None:
+        with self._changed:
+            if isinstance(error, ServiceError) and error.reason != "BY_CALLER":
+                error = self._outbox.explain(error)
+            with suppress(OSError):  # what is sent has been synced, and the first error says more
+                self._outbox.close()
+            self.failure, listeners, self._listeners = error, self._listeners, {}
+            self._changed.notify_all()
+        for listener in listeners.values():
+            listener(error)
 
     def _stream(self) -> None:
-        outbox = self._outbox
-        if outbox.base is None:
-            base = self._last_stored()
-            with self._changed:
-                outbox.number_from(base)
+        with self._changed:
+            self._heard, self._under_way = self._outbox.progress.acknowledged, {}
+            requests = self._requests(self._attempt, self._heard)
+            self._changed.notify_all()
         try:
-            with self._connection.open("StreamBatches", self._requests(self._attempt)) as answers:
+            with self._connection.open("StreamBatches", requests) as answers:
                 for acknowledgement in answers:
                     self._retries.succeeded()
-                    with self._changed:
-                        self.setback, listener = None, self._listeners.pop(outbox.first, None)
-                        outbox.release_first()
-                    if listener:
-                        listener(acknowledgement)
-                    with self._changed:
-                        self._heard += 1
-                        self._changed.notify_all()
+                    self._hear(acknowledgement)
         finally:
             with self._changed:
                 self._attempt += 1
                 self._changed.notify_all()
+        if self._unreadable:
+            raise self._unreadable
 
-    def _requests(self, attempt: int) -> Iterator[AddBatchRequest]:
+    def _hear(self, acknowledgement: Acknowledgement) -> None:
+        progress, place = self._outbox.progress, self._heard
+        with self._changed:
+            run_id, start = self._under_way.pop(place)
+            if moved := acknowledgement.index_offset and run_id not in progress.moved_runs:
+                progress.moved_runs = [*progress.moved_runs, run_id][-REMEMBERED_RUNS:]
+            self._outbox.wait_from(place + 1)
+            self.setback, listener = None, self._listeners.pop(place, None)
+        if moved and start == RUN_START_DETECT:
+            log.warning(
+                f"robot {acknowledgement.robot!r} counts its poses from the start again, so "
+                f"{self._name} takes this for a new run, with {acknowledgement.index_offset:,} "
+                "added to its indices; open the stream with new_run=True or False to say which"
+            )
+        if listener:
+            listener(acknowledgement)
+        with self._changed:
+            self._heard += 1
+            self._changed.notify_all()
+
+    def _requests(self, attempt: int, start: int) -> Iterator[AddBatchRequest]:
         """gRPC pulls these in a thread of its own, no faster than the server reads."""
         outbox = self._outbox
-        for place in itertools.count(outbox.first):
-            with self._changed:
-                while self._attempt == attempt and place >= outbox.end:
-                    self._changed.wait()
-                if self._attempt != attempt:
-                    return
-                assert outbox.base is not None
-                batch = Batch.FromString(outbox.get(place))
-                batch.sequence = outbox.base + place + 1
-            outbox.sync()  # or a reboot could give this number to another batch
-            yield AddBatchRequest(parent=self._name, batch=batch)
+        try:
+            for place in itertools.count(start):
+                with self._changed:
+                    while self._attempt == attempt and not self._is_due(place):
+                        self._changed.wait()
+                    if self._attempt != attempt:
+                        return
+                    request = request_for(outbox, self._name, place)
+                    self._under_way[place] = request.batch.run.id, request.batch.run.start
+                outbox.sync()  # or a reboot could give this number to another batch
+                yield request
+        except Exception as error:  # gRPC would pass it off as a broken link
+            self._unreadable = error
+
+    def _is_due(self, place: int) -> bool:
+        held_back = self._heard < min(place, self._singly_until)
+        return place < self._outbox.end and not held_back

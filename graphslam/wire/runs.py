@@ -49,7 +49,7 @@ class Numbering(NamedTuple):
                 shift(batch, offset)
         arrivals = _arrivals(batch)
         undecided &= not (run.start and (offset or arrivals))
-        unused = min(max(unused, max(_own_indices(batch), default=-1) + 1), _LAST_INDEX)
+        unused = min(max(unused, max(own_indices(batch), default=-1) + 1), _LAST_INDEX)
         return Numbering(run_id, offset, unused, max([driven, *arrivals]), undecided)
 
     def _is_restarted_by(self, batch: pb.Batch) -> bool:
@@ -58,13 +58,13 @@ class Numbering(NamedTuple):
         # A prior, a closure or a fixed value may well be a late word on the earlier pose 0.
         poses, sighted = batch.poses, any(factors.landmarks for factors in batch.factors)
         described = poses.stamps or (poses.values and not any(poses.fixed)) or batch.scans.points
-        return bool(self.driven and (described or sighted)) and set(_own_indices(batch)) == {0}
+        return bool(self.driven and (described or sighted)) and set(own_indices(batch)) == {0}
 
 
 def shift(batch: pb.Batch, offset: int) -> None:
     """Add an offset to the sender's own indices, in place."""
     if offset:
-        if max(_own_indices(batch), default=0) + offset > _LAST_INDEX:
+        if max(own_indices(batch), default=0) + offset > _LAST_INDEX:
             raise GraphError(
                 f"robot {batch.robot!r} has no room for a new run above the indices that it has "
                 "used; send it under another name"
@@ -87,7 +87,8 @@ def _arrivals(batch: pb.Batch) -> list[int]:
     ]
 
 
-def _own_indices(batch: pb.Batch) -> list[int]:
+def own_indices(batch: pb.Batch) -> list[int]:
+    """Return each mention of a pose of the sender."""
     return [index for keys in _pose_keys(batch) for index, owner in _named(keys) if not owner]
 
 

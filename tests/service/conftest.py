@@ -1,10 +1,12 @@
 import uuid
+from contextlib import closing
 
 import grpc
 import pytest
 
 from graphslam.client import Client
 from graphslam.v1.maps_pb2_grpc import MapServiceStub
+from tests.service.faults import Proxy
 
 
 @pytest.fixture(scope="session")
@@ -22,6 +24,12 @@ def channel(address):
 @pytest.fixture(scope="session")
 def stub(channel):
     return MapServiceStub(channel)
+
+
+@pytest.fixture
+def proxy(address):
+    with closing(Proxy(address)) as relay:
+        yield relay
 
 
 @pytest.fixture

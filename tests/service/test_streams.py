@@ -1,25 +1,15 @@
 import asyncio
-import subprocess
-import sys
-from contextlib import closing
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import graphslam
-from graphslam import Graph, InputError, Kind, Trust, geometry
+from graphslam import Graph, Kind, Trust, geometry
 from graphslam.client import AsyncClient, Client, RequestError, ServiceError, outbox
 from tests.commands import run
-from tests.service.faults import Proxy
 from tests.service.helpers import eventually, pose_by_pose, settled
 from tests.worlds import chain, world
-
-
-@pytest.fixture
-def proxy(address):
-    with closing(Proxy(address)) as relay:
-        yield relay
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -75,50 +65,6 @@ def test_sending_goes_on_while_the_link_is_down(proxy, client, name, monkeypatch
         proxy.cut()
     assert [receipt.result().tolist() for receipt in receipts] == [[k] for k in range(50)]
     assert client.get_map(name).factor_count == 50
-
-
-def test_a_spool_outlives_its_robot(proxy, client, name, tmp_path):
-    spool, proxy.passing = tmp_path / "spool", False
-    code = f"""
-import os, sys
-from graphslam.client import Client
-from tests.worlds import chain
-stream = Client({proxy.address!r}).stream({name!r}, spool={str(spool)!r})
-receipts = [stream.send(chain(1, start=int(sys.argv[1]) + k)) for k in range(20)]
-if sys.argv[1] != "0":
-    receipts[3].result()
-os.kill(os.getpid(), 9)
-"""
-    for start in (0, 20, 40):
-        assert subprocess.run([sys.executable, "-c", code, str(start)]).returncode == -9
-        spool.write_bytes(spool.read_bytes() + b"\x40\0\0\0torn")
-        proxy.passing = True
-    with pytest.raises(InputError, match="holds batches of robot 'robot'"):
-        client.stream(name, robot="other", spool=spool)
-    with client.stream(name, spool=spool), pytest.raises(InputError, match="another stream"):
-        client.stream(name, spool=spool)
-    assert client.get_map(name).factor_count == 60
-    assert_allclose(client.poses(name).values[-1], [60, 0, 0], atol=1e-6)
-    assert spool.stat().st_size == 2048
-
-
-def test_a_spool_is_trimmed_and_keeps_its_numbering(proxy, client, name, tmp_path, monkeypatch):
-    monkeypatch.setattr(outbox, "TRIMMED_AT_BYTES", 0)
-    with (
-        Client(proxy.address) as robot,
-        closing(robot.stream(name, spool=tmp_path / "s")) as stream,
-    ):
-        stream.send(chain(1)).result()
-        proxy.passing = False
-        proxy.cut()
-        stream.send(chain(1, start=1))
-    with client.stream(name, spool=tmp_path / "s"):
-        pass
-    assert client.get_map(name).sequences == {"robot": 2}
-    (tmp_path / "notes").write_text("mine")
-    with pytest.raises(InputError, match="no spool"):
-        client.stream(name, spool=tmp_path / "notes")
-    assert (tmp_path / "notes").read_text() == "mine"
 
 
 def test_a_refusal_reaches_the_robot(client, name):

@@ -32,6 +32,7 @@ COMMANDS = [
     "trust",
     "token",
     "backup",
+    "spool",
     "convert",
     "info",
     "evaluate",

@@ -22,6 +22,9 @@ def maps(server: Server = DEFAULT_ADDRESS, as_json: JsonFlag = False) -> None:
             state += f" at revision {info.estimate_revision} of {info.revision}"
         size = f"{info.dimension}D, {len(info.sequences)} robots, {info.factor_count:,} factors"
         lines.append(f"{info.name}: {size}, {state}" + ", frozen" * info.frozen)
+        if info.missing_batches:
+            counts = (f"{count:,} of {robot}" for robot, count in info.missing_batches.items())
+            lines[-1] += f"; batches missing: {', '.join(counts)}"
         entries.append(
             {
                 "name": info.name,
@@ -31,6 +34,7 @@ def maps(server: Server = DEFAULT_ADDRESS, as_json: JsonFlag = False) -> None:
                 "robust": info.robust,
                 "frozen": info.frozen,
                 "late": info.late_count,
+                "missing_batches": info.missing_batches,
                 "revision": info.revision,
                 "settled": info.settled,
                 "estimate_revision": info.estimate_revision,

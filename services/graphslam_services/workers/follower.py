@@ -8,10 +8,12 @@ from itertools import takewhile
 
 import numpy as np
 
+from graphslam.arrays import Ids
 from graphslam.association.editing import assign, enact, sightings_of
 from graphslam.graph import Graph, with_tables
 from graphslam.incremental.engine import OnlineEngine
-from graphslam.incremental.odometers import Odometers
+from graphslam.incremental.map_frame import MapFrame
+from graphslam.incremental.odometers import Odometers, RunKey
 from graphslam.model.decisions import Decision
 from graphslam.model.errors import GraphError
 from graphslam.model.tables import Trust
@@ -30,6 +32,7 @@ class Follower:
     def __init__(self, dimension: int, batch_engine: str = "eif") -> None:
         self.decoder, self.odometers = Decoder(dimension), Odometers()
         self.engine = OnlineEngine(dimension, batch_engine)
+        self.frame = MapFrame(self.engine)
         self._merges: dict[int, Decision] = {}  # in force, with the sightings that came later too
         self._has_pruned = False  # or may have: the map is lifelong, or once was
 
@@ -49,16 +52,18 @@ class Follower:
             return not edits
 
         while True:
-            news, settings = self._read(takewhile(is_news, entries)), self.decoder.settings
+            (news, fresh), settings = self._read(takewhile(is_news, entries)), self.decoder.settings
             trust = {i: words.pop(i) for i in [*words] if i < self.decoder.factor_count}
             # Pruning waits for the last entry, since those before it may name any pose.
             self.engine.configure(robust=settings.robust, lifelong=settings.lifelong and not edits)
             if resumed and self._has_pruned:
-                old = np.setdiff1d(news.poses.ids, np.array(self.decoder.fresh, np.uint64))
+                old = np.setdiff1d(news.poses.ids, fresh)
                 if not np.isin(old, self.engine.graph.poses.ids).all():
                     raise Outrun
             if not edits:
-                return self.engine.update(news, trust)
+                before = self.engine.summary
+                self.engine.update(news, trust)
+                return self.frame.follow(news, fresh, before)
             self.engine.append(news, trust)
             try:
                 self._edit(edits.pop())
@@ -92,11 +97,11 @@ class Follower:
             raise GraphError("a robot's newest pose must stay, for its next step; leave it out")
         return marginalize(solved, poses=poses, landmarks=removal.landmarks[:], thin=removal.thin)
 
-    def _read(self, changes: Iterable[Change]) -> Graph:
+    def _read(self, changes: Iterable[Change]) -> tuple[Graph, Ids]:
+        """Return what the entries add, and the poses that they are the first to name."""
         changes = list(changes)
         self._has_pruned |= any(change.settings.lifelong for change in changes)
-        news, _ = self.decoder.decode(changes)
-        self.odometers.advance(news)
+        news, fresh = self._decode(changes)
         settings = self.decoder.settings
         self.engine.configure(robust=settings.robust, lifelong=settings.lifelong)
         for merge in self._merges.values():
@@ -105,7 +110,35 @@ class Follower:
                 news = assign(news, moved, merge.target)
                 news = with_tables(news, news.landmarks.take(news.landmarks.ids != merge.source))
                 self._merges[merge.id] = replace(merge, factors=np.append(merge.factors, moved))
-        return news
+        return news, fresh
+
+    def _decode(self, changes: list[Change]) -> tuple[Graph, Ids]:
+        """Decode in as few pieces as can be, if none may span a gap or two runs of one robot."""
+        pieces, fresh, pending, senders = list[Graph](), list[int](), list[Change](), set[str]()
+
+        def decode_pending() -> None:
+            pieces.append(self.decoder.decode(pending)[0])
+            fresh.extend(self.decoder.fresh)
+            self.odometers.advance(pieces[-1])
+            pending.clear()
+            senders.clear()
+
+        for change in changes:
+            if robot := (batch := change.batch).robot:
+                run = RunKey(batch.run.id if batch.run.start else 0, batch.run.index_offset)
+                if batch.missing or not self.odometers.continues(robot, run):
+                    if robot in senders:
+                        decode_pending()
+                    if batch.missing:
+                        self.odometers.interrupt(robot)
+                    else:
+                        self.odometers.begin(robot, run)
+                senders.add(robot)
+            pending.append(change)
+        decode_pending()
+        for piece in pieces[1:]:
+            pieces[0].extend(piece)
+        return pieces[0], np.array(fresh, np.uint64)
 
     def _note(self, decision: Decision) -> None:
         self._merges.pop(decision.id, None)

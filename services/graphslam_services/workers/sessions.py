@@ -18,7 +18,7 @@ from graphslam import geometry
 from graphslam.graph import Graph
 from graphslam.result import Result
 from graphslam.v1.batch_pb2 import Change
-from graphslam.v1.estimate_pb2 import Correction, MapUpdate
+from graphslam.v1.estimate_pb2 import TRACKING_STATE_TRACKING, Correction, MapUpdate
 from graphslam.v1.grid_pb2 import DrawGridRequest
 from graphslam.v1.localization_pb2 import LocalizeRequest
 from graphslam.v1.maps_pb2 import (
@@ -177,7 +177,9 @@ class Session:
             self._frozen = localizers.FrozenMap(self._engine.result().graph.copy(), revision)
         frozen = self._frozen
         with self._unlocked():
-            return localizers.answer(frozen, stream, request)
+            correction = localizers.answer(frozen, stream, request)
+        correction.in_map_frame = correction.state == TRACKING_STATE_TRACKING
+        return correction
 
     def correspondence(self, request: TestCorrespondenceRequest) -> bytes:
         from graphslam_services.workers import edits
@@ -227,6 +229,7 @@ class Session:
         robots, readings = zip(*self._follower.odometers.newest.items(), strict=True)
         ids = np.array([reading.pose_id for reading in readings], np.uint64)
         map_T_robot, covariances = self._engine.marginals(ids)
+        tied = self._follower.frame.holds(ids)
         odom_T_robot = np.array([reading.odom_T_robot for reading in readings])
         map_T_odom = geometry.compose(map_T_robot, geometry.inverse(odom_T_robot))
         return [
@@ -237,6 +240,9 @@ class Session:
                 pose=map_T_robot[k].tolist(),
                 covariance=covariances[k].ravel().tolist(),
                 map_from_odom=map_T_odom[k].tolist(),
+                in_map_frame=tied[k] and reading.known,
+                run_id=reading.run.id,
+                index_offset=reading.run.index_offset,
             )
             for k, (robot, reading) in enumerate(zip(robots, readings, strict=True))
         ]
