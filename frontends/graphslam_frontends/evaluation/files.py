@@ -39,6 +39,7 @@ _SPELLINGS = {
     "state": "state",
 }
 _NUMBER = re.compile(r"[\s\"]*[-+−]?\.?\d")
+_TAGGED = re.compile(r"\s*(VERTEX|EDGE|PARAMS|FIX|ODOMETRY)", re.IGNORECASE)
 _WHOLE = re.compile(r"\d{1,20}(\.0*)?")
 _EARLIEST_NS = 1e17  # since 1970. No count of seconds is as large
 _ROTATION_SLACK = 1e-2  # in RᵀR; three printed digits stay well within it
@@ -58,7 +59,7 @@ def read_track(path: Path) -> Track:
         return _from_columns(columns, path, table.lines)
     if content[0].lstrip().startswith("{"):  # Open3D numbers its nodes by their place
         return replace(_from_graph(path), ids=None)
-    if not any(map(_NUMBER.match, content[:20])):
+    if _TAGGED.match(content[0]) or not any(map(_NUMBER.match, content[:20])):
         return _from_graph(path)
     columns, lines = _split_rows(text, path)
     return _from_columns(columns, path, lines)
@@ -75,6 +76,12 @@ def _from_graph(path: Path) -> Track:
 def _split_rows(text: list[str], path: Path) -> tuple[Columns, list[int]]:
     """Columns are named by a line above the rows, which may be a comment, or by their count."""
     top = next(k for k, row in enumerate(text) if _NUMBER.match(row))
+    for line, row in enumerate(text[:top], 1):
+        fields = re.split(r"[\s,;]+", row.partition("#")[0].strip())
+        if len(fields) > 2 and all(map(_NUMBER.match, fields[1:])):  # a row, and not a title
+            raise FormatError(
+                f"{path}:{line}: {fields[0][:40]!r} is not a number; correct the line"
+            )
     blanks = len(text[top].partition("#")[0].replace(", ", ",").split()) > 2
     separator = ";" if ";" in text[top] else None if blanks else ","
     rows = {
@@ -86,13 +93,19 @@ def _split_rows(text: list[str], path: Path) -> tuple[Columns, list[int]]:
     headers = (_header(row, len(first)) for row in reversed(text[:top]))
     names = next(filter(None, headers), None)
     if separator == "," and first[0].isdecimal() and float(first[0]) > _EARLIEST_NS:
-        names = ["time_ns", *names[1:]] if names else (_EUROC + [""] * 9)[: len(first)]
+        names = names or (_EUROC + [""] * len(first))[: len(first)]
+        names[0] = "time_ns" if names[0] in ("first", "time") else names[0]
     names = names or _LAYOUTS.get(len(first), [])
+    if not names:
+        raise FormatError(
+            f"{path}:{top + 1}: the row has {len(first)} fields; rows need 8 (TUM), 12 (KITTI), "
+            "3 or 4 (time x y θ), or a header that names them"
+        )
     for line, fields in rows.items():
         if len(fields) != len(names):
             raise FormatError(
-                f"{path}:{line}: the row has {len(fields)} fields; all rows need 8 (TUM), "
-                "12 (KITTI), 3 or 4 (time x y θ), or as many as a header names"
+                f"{path}:{line}: the row has {len(fields)} fields, and the first has {len(names)}; "
+                "correct or remove the line"
             )
     columns = zip(names, zip(*rows.values(), strict=True), strict=True)
     return {name: list(fields) for name, fields in columns if name}, list(rows)
@@ -107,15 +120,16 @@ def _header(row: str, count: int) -> list[str] | None:
     for separator in ";", ",", "\t", None:
         names = [_plain(name) for name in _fields(row.lstrip("#% \t"), separator)]
         if len(names) == count and {"x", "y"} <= set(names):
-            if any(name.startswith("p_rs_r") for name in _fields(row.lower(), separator)):
-                names[0] = "time_ns"  # EuRoC's header does not always say so
-            return [names[0] or "first", *names[1:]]
+            if "p_rs_r" in row.lower():  # EuRoC's header does not always name the unit
+                names = ["time_ns" if name == "time" else name for name in names]
+            keyed = {"time", "time_ns", "id"} & set(names)
+            return names if keyed or names[0] else ["first", *names[1:]]
     return None
 
 
 def _plain(name: str) -> str:
     """Return our name for a column, or nothing for one that we do not use."""
-    words = " ".join(re.sub(r"[][()]", " ", name.lower()).split())
+    words = " ".join(re.sub(r"[][()]", " ", name.lower()).lstrip("#").split())
     return next((plain for plain, ways in _SPELLINGS.items() if re.fullmatch(ways, words)), "")
 
 
