@@ -1,10 +1,7 @@
-import json
 import os
 import signal
 import subprocess
 import sys
-from contextlib import ExitStack
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,42 +11,19 @@ import graphslam
 from graphslam import Graph, Kind, geometry
 from graphslam.client import Client, ServiceError
 from graphslam_frontends.simulation import Scenario, simulate, write_log
-from graphslam_services.jobs.cluster import connected
 from graphslam_services.server.child import child_server
 from tests.commands import run
+from tests.service.clusters import dask_cluster
 from tests.service.helpers import eventually, settled, workers
+from tests.test_batch import short_bag
 from tests.worlds import chain, world
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    """A scheduler and two workers on loopback, each in a folder of its own. A test may end one."""
-    tmp_path = tmp_path_factory.mktemp("cluster")
-    with ExitStack() as stack:
-
-        def start(role, *options):
-            folder = tmp_path / f"dask{len(processes)}"
-            folder.mkdir()
-            command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--host=127.0.0.1"]
-            command += [
-                "--no-dashboard",
-                "--dashboard-address=127.0.0.1:0",
-                f"--scheduler-file={note}",
-            ]
-            process = subprocess.Popen([*command, *options], cwd=folder, stderr=subprocess.DEVNULL)
-            stack.enter_context(process)
-            stack.callback(process.kill)
-            processes.append(process)
-
-        processes, note = [], tmp_path / "scheduler.json"
-        start("scheduler", "--port=0")
-        eventually(lambda: note.exists() and note.read_text().strip().endswith("}"))
-        for _ in range(2):
-            start("worker", "--no-nanny", "--nthreads=1")
-        address = json.loads(note.read_text())["address"]
-        with connected(address) as client:
-            client.wait_for_workers(2, timeout=120)
-        yield SimpleNamespace(address=address, workers=processes[1:])
+    """A test may end one of its two workers."""
+    with dask_cluster(tmp_path_factory.mktemp("cluster"), workers=2) as started:
+        yield started
 
 
 def two_logs(folder, labelled):
@@ -59,19 +33,16 @@ def two_logs(folder, labelled):
         yield graphslam.read(folder), drive.truth[0]
 
 
-def test_a_batch_on_a_cluster_equals_a_local_one_though_a_worker_dies(cli, cluster, tmp_path, rng):
+def test_a_batch_on_a_cluster_equals_a_local_one_though_a_worker_dies(
+    cli_json, cluster, tmp_path, rng
+):
     logs = [tmp_path / f"log{k}.g2o" for k in range(8)]
     for log in logs:
         graphslam.write(world(rng, 2, [Kind.RELATIVE_POSE], count=100)[0], log)
     (bad := tmp_path / "bad.g2o").write_text("EDGE_SE2 0 1 oops")
-    local = json.loads(
-        cli("batch", *logs, bad, "-o", tmp_path / "local", "--json", status=1).stdout
-    )
+    local = cli_json("batch", *logs, bad, "-o", tmp_path / "local", status=1)
     assert (local["done"], local["failed"]) == (8, 1)
     assert local["results"][0]["error"].startswith(f"{bad}:1")
-    (tmp_path / "local" / "log3.tum").unlink()
-    again = json.loads(cli("batch", *logs, "-o", tmp_path / "local", "--json").stdout)
-    assert (again["done"], again["skipped"]) == (1, 7)
 
     command = [
         "-m",
@@ -91,6 +62,14 @@ def test_a_batch_on_a_cluster_equals_a_local_one_though_a_worker_dies(cli, clust
     assert run.returncode == 0
     for path in (tmp_path / "local").glob("log*"):
         assert (tmp_path / "far" / path.name).read_bytes() == path.read_bytes()
+
+
+def test_a_cluster_is_sent_a_whole_recording(cli_json, cluster, tmp_path, rng):
+    bag, options = short_bag(tmp_path / "bag", rng), ("--scheduler", cluster.address)
+    (empty := tmp_path / "empty").mkdir()
+    report = cli_json("batch", bag, empty, "-o", tmp_path / "out", *options, status=1)
+    assert report["results"][1]["error"].startswith(str(empty))
+    assert_allclose(np.loadtxt(tmp_path / "out" / "bag.tum")[-1, 1:3], [2, 0], atol=0.05)
 
 
 def test_the_server_sends_its_jobs_to_a_cluster(cluster, tmp_path):

@@ -1,24 +1,26 @@
 """`graphslam batch`."""
 
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from graphslam_services.cli.console import (
     Dialect,
     Folder,
-    Inputs,
     JsonFlag,
     RobustFlag,
     Scheduler,
     make_folder,
     progress_bar,
     report,
+    warn,
 )
+from graphslam_services.cli.recordings import read_input
 
 
 def batch(
-    inputs: Inputs,
+    inputs: Annotated[list[Path], Argument(help="Graph files, logs or laser recordings.")],
     folder: Folder,
     formats: Annotated[
         list[str] | None, Option("--format", help="An extension to write; g2o and tum by default.")
@@ -28,7 +30,7 @@ def batch(
     dialect: Dialect = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Optimise many logs, each on its own. Run again, it skips what is done.
+    """Optimise many graphs, logs or recordings, each on its own. Run again, it skips what is done.
 
     Example: graphslam batch logs/*.g2o -o solved
     """
@@ -37,12 +39,11 @@ def batch(
     from graphslam_services.jobs.batch import Recipe, run_batch
 
     make_folder(folder)
-    recipe = Recipe(
-        tuple(f".{name.lstrip('.')}" for name in formats or ("g2o", "tum")), robust, dialect
-    )
+    extensions = tuple(f".{name.lstrip('.').lower()}" for name in formats or ("g2o", "tum"))
+    recipe = Recipe(extensions, robust, dialect, read_input)
     outcomes = []
     with progress_bar("Optimising", len(inputs)) as show:
-        for outcome in run_batch(inputs, folder, recipe, scheduler):
+        for outcome in run_batch(inputs, folder, recipe, scheduler, lambda note: warn([note])):
             outcomes.append(outcome)
             show(len(outcomes), outcome["input"])
     outcomes.sort(key=lambda outcome: outcome["input"])

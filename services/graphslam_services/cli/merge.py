@@ -15,6 +15,7 @@ from graphslam_services.cli.console import (
     Scheduler,
     deliver,
     progress_bar,
+    warn,
 )
 from graphslam_services.cli.recordings import read_input
 
@@ -40,7 +41,7 @@ def merge(
     """
     import graphslam
     from graphslam.formats import check_writable
-    from graphslam_services.jobs.cluster import connected
+    from graphslam_services.jobs.cluster import open_cluster
     from graphslam_services.jobs.reports import describe_merge
 
     for output in outputs:
@@ -48,14 +49,15 @@ def merge(
         if output.resolve() in {path.resolve() for path in [*inputs, links or inputs[0]]}:
             raise InputError(f"{output} is an input; name another -o")
     transforms = dict(_transform(text, len(inputs)) for text in transform or ())
-    with progress_bar("Merging"), connected(scheduler) if scheduler else nullcontext() as cluster:
+    workers = open_cluster(scheduler, lambda note: warn([note])) if scheduler else nullcontext()
+    with progress_bar("Merging"), workers as cluster:
         result = graphslam.merge(
             [read_input(path, dialect) for path in inputs],
             links=graphslam.read(links, dialect=dialect) if links else None,
             shared_landmarks=shared_landmarks,
             transforms=transforms,
             names=list(map(str, inputs)),
-            executor=cluster and cluster.get_executor(pure=False),
+            executor=cluster,
         )
     deliver(result, outputs, as_json, more=describe_merge(result))
 

@@ -1,178 +1,177 @@
 """Optimise many logs, each in a worker. One that fails does so alone."""
 
-import hashlib
-import json
+import io
 import multiprocessing
+import re
 import tempfile
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, redirect_stderr
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import graphslam
 from graphslam.formats import check_writable
-from graphslam.formats.text import replacing, write_lines
+from graphslam.graph import Graph
 from graphslam.model.errors import GraphslamError, InputError
-from graphslam_services.jobs.cluster import connected
+from graphslam_services.jobs.cluster import ClusterError, open_cluster
+from graphslam_services.jobs.inputs import Input, stems_of
+from graphslam_services.jobs.results import Outcome, ResultFolder
 
-VERSION = 1  # of the record that marks an input as done
-IN_FLIGHT = 64
-_LOG_FILES = ("odometry.csv", "observations.csv", "robot.toml")
-_ENDINGS = (".gz", ".bz2")
-
-Outcome = dict[str, Any]
+IN_FLIGHT = 64  # inputs; enough to keep that many workers busy
+MOST_BYTES_IN_FLIGHT = 2**30  # to a cluster; this process and the scheduler each hold them all
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """Its `repr` enters the records of what is done, so a change to it has all solved again."""
+
     extensions: tuple[str, ...]
     robust: bool
     dialect: str | None
-
-
-class _Item(NamedTuple):
-    path: Path
-    stem: str
-    files: dict[str, bytes]
-    digest: str
+    read: Callable[[Path, str | None], Graph] = field(repr=False)
+    """Takes an input and the dialect. Workers import it by its name."""
 
 
 def run_batch(
-    inputs: Sequence[Path], folder: Path, recipe: Recipe, scheduler: str | None
+    inputs: Sequence[Path],
+    folder: Path,
+    recipe: Recipe,
+    scheduler: str | None,
+    tell: Callable[[str], object],
 ) -> Iterator[Outcome]:
-    stems = _stems(inputs)
+    """Yield each input's outcome as it comes. `tell` hears of any wait for a cluster's workers."""
+    stems = stems_of(inputs)
+    if ".csv" in recipe.extensions:  # NAME.landmarks.csv belongs to the results called NAME
+        stems = [re.sub(r"\.landmarks$", "-landmarks", stem) for stem in stems]
     outputs = [folder / f"{stem}{extension}" for stem in stems for extension in recipe.extensions]
     for output in outputs:
         check_writable(output)
     for clash in {path.resolve() for path in outputs} & {path.resolve() for path in inputs}:
         raise InputError(f"a result would replace the input {clash}; name another -o")
+    results = ResultFolder(folder, repr(recipe))
     with ExitStack() as stack:
-        pool = (
-            stack.enter_context(connected(scheduler)).get_executor(pure=False)
-            if scheduler
-            else _local_pool(stack)
-        )
-        running: dict[Future[Any], _Item] = {}
+        cluster = stack.enter_context(open_cluster(scheduler, tell)) if scheduler else None
+        queue = _Queue(stack, cluster, recipe, results)
         for path, stem in zip(inputs, stems, strict=True):
             try:
-                item = _load(path, stem, recipe)
+                item = Input.at(path, stem, folder)
             except OSError as error:
-                yield _failed(path, f"{error.strerror}; check the path")
+                yield _failed(path, f"{error.filename}: {error.strerror}; check the path")
                 continue
-            if record := _done_before(item, folder):
-                yield {**record, "input": str(path), "status": "skipped"}
-                continue
-            try:
-                running[pool.submit(solve_files, item.files, recipe)] = item
-            except BrokenProcessPool:
-                pool = _local_pool(stack)
-                running[pool.submit(solve_files, item.files, recipe)] = item
-            yield from _collect(running, IN_FLIGHT, folder, recipe)
-        yield from _collect(running, 0, folder, recipe)
+            if outcome := results.done_before(item):
+                yield {**outcome, "input": str(path), "status": "skipped"}
+            else:
+                yield from queue.put(item)
+        yield from queue.drain()
 
 
-def solve_files(files: dict[str, bytes], recipe: Recipe) -> tuple[Outcome, dict[str, bytes]]:
-    """Return the figures, and the results by their endings. Messages say "input" for the path."""
-    with tempfile.TemporaryDirectory() as name:
-        root = Path(name)
-        for inner, data in files.items():
-            (root / inner).parent.mkdir(exist_ok=True)
-            (root / inner).write_bytes(data)
+def solve(
+    path: Path, files: dict[str, bytes] | None, recipe: Recipe
+) -> tuple[Outcome, dict[str, bytes]]:
+    """Return the figures, and the results by their endings. With `files`, `path` is only a name."""
+    # Each worker's own progress bar would garble the batch's.
+    with tempfile.TemporaryDirectory() as scratch, redirect_stderr(io.StringIO()):
+        root = Path(scratch)
+        source = path if files is None else _unpacked(files, root / "input" / (path.name or "log"))
+
+        def as_users_know_it(message: str) -> str:
+            return message.replace(str(source), str(path)).replace(f"{root}/result", "the ")
+
         try:
-            graph = graphslam.read(
-                root / next(iter(files), "input").split("/")[0], dialect=recipe.dialect
-            )
-            result = graphslam.optimize(graph, robust=recipe.robust)
+            result = graphslam.optimize(recipe.read(source, recipe.dialect), robust=recipe.robust)
             if result.summary.termination is graphslam.Termination.DIVERGED:
                 raise GraphslamError(f"the solve diverged: {result.summary.reason}")
-            notes = [
-                n for e in recipe.extensions for n in graphslam.write(result, root / f"result{e}")
-            ]
+            notes = [*result.warnings]
+            for extension in recipe.extensions:
+                notes += graphslam.write(result, root / f"result{extension}")
         except GraphslamError as error:
-            return {"error": str(error).replace(f"{root}/", "")}, {}
-        warnings = [note.replace(f"{root}/", "") for note in (*result.warnings, *notes)]
+            return {"error": as_users_know_it(str(error))}, {}
+        warnings = list(map(as_users_know_it, notes))
         figures = {"chi2": result.chi2, "rejected": len(result.rejected), "warnings": warnings}
         return figures, {
             p.name.removeprefix("result"): p.read_bytes() for p in root.glob("result.*")
         }
 
 
-def _stems(inputs: Sequence[Path]) -> list[str]:
-    """Inputs of one name are told apart by their folders, and then by their endings."""
-    paths = [path.resolve() for path in inputs]
-    stems = [
-        p.name if p.is_dir() else (Path(p.stem) if p.suffix in _ENDINGS else p).stem for p in paths
-    ]
-    for widen in (
-        lambda p, s: f"{p.parent.name}-{s}",
-        lambda p, s: f"{s}{p.suffix.replace('.', '-')}",
-    ):
-        counts = Counter(stems)
-        stems = [widen(p, s) if counts[s] > 1 else s for p, s in zip(paths, stems, strict=True)]
-    for stem, count in Counter(stems).items():
-        if count > 1:
-            raise InputError(
-                f"two inputs would both be written as {stem}; pass each once, or rename one"
-            )
-    return stems
-
-
-def _load(path: Path, stem: str, recipe: Recipe) -> _Item:
-    if path.is_dir():
-        files = {f"input/{n}": (path / n).read_bytes() for n in _LOG_FILES if (path / n).exists()}
-    else:
-        files = {"input": path.read_bytes()}
-    digest = hashlib.sha256(repr(recipe).encode())
+def _unpacked(files: dict[str, bytes], path: Path) -> Path:
+    (path.parent if "" in files else path).mkdir(parents=True)
     for name, data in files.items():
-        digest.update(name.encode() + hashlib.sha256(data).digest())
-    return _Item(path, stem, files, digest.hexdigest())
+        file = Path(f"{path}{name}")
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(data)
+    return path
 
 
-def _done_before(item: _Item, folder: Path) -> Outcome | None:
-    try:
-        record = json.loads((folder / f".{item.stem}.done").read_text())
-        current = (record["version"], record["sha256"]) == (VERSION, item.digest)
-        whole = current and all((folder / name).is_file() for name in record["outcome"]["outputs"])
-    except (OSError, ValueError, LookupError, TypeError):
-        return None
-    return record["outcome"] if whole else None
+class _Queue:
+    """The inputs that are with a worker. Local workers read them; a cluster's are sent them."""
+
+    def __init__(
+        self, stack: ExitStack, cluster: Executor | None, recipe: Recipe, results: ResultFolder
+    ) -> None:
+        self._stack, self._recipe, self._results = stack, recipe, results
+        self._sends, self._pool = cluster is not None, cluster or _local_pool(stack)
+        self._running: dict[Future[Any], Input] = {}
+
+    def put(self, item: Input) -> Iterator[Outcome]:
+        """Start an input once there is room, and yield the outcomes of those that end meanwhile."""
+        if self._sent_bytes(item) > MOST_BYTES_IN_FLIGHT:
+            reason = f"a cluster takes inputs of up to {MOST_BYTES_IN_FLIGHT:,} bytes"
+            yield _failed(item.path, f"{reason}; solve this one without --scheduler")
+            return
+        while (
+            len(self._running) >= IN_FLIGHT
+            or self._sent_bytes(item, *self._running.values()) > MOST_BYTES_IN_FLIGHT
+        ):
+            yield from self._collect()
+        files = {name: f.read_bytes() for name, f in item.files.items()} if self._sends else None
+        try:
+            future = self._pool.submit(solve, item.path, files, self._recipe)
+        except BrokenProcessPool:
+            self._pool = _local_pool(self._stack)
+            future = self._pool.submit(solve, item.path, files, self._recipe)
+        self._running[future] = item
+
+    def drain(self) -> Iterator[Outcome]:
+        while self._running:
+            yield from self._collect()
+
+    def _sent_bytes(self, *items: Input) -> int:
+        return sum(item.nbytes for item in items) if self._sends else 0
+
+    def _collect(self) -> Iterator[Outcome]:
+        done = wait(self._running, return_when=FIRST_COMPLETED).done
+        for future in sorted(done, key=lambda future: future.exception() is not None):
+            item = self._running.pop(future)
+            if isinstance(future.exception(), BrokenProcessPool):  # perhaps by another log's fault
+                with ExitStack() as stack:
+                    alone = _local_pool(stack, 1)
+                    wait([future := alone.submit(solve, item.path, None, self._recipe)])
+            if isinstance(error := future.exception(), ClusterError):
+                raise error
+            if error:
+                known = isinstance(error, GraphslamError)
+                yield self._lost(item, str(error) if known else f"its worker failed: {error!r}")
+                continue
+            figures, results = future.result()
+            if "error" in figures:
+                yield self._lost(item, figures["error"])
+            else:
+                outcome = self._results.store(item, figures, results)
+                yield {"input": str(item.path), "status": "done", **outcome}
+
+    def _lost(self, item: Input, reason: str) -> Outcome:
+        stale = ", ".join(self._results.earlier_outputs(item))
+        warnings = {"warnings": [f"{stale} remain from an earlier run"]} if stale else {}
+        return _failed(item.path, reason) | warnings
 
 
 def _local_pool(stack: ExitStack, workers: int | None = None) -> Executor:
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
     stack.callback(pool.shutdown, cancel_futures=True)
     return pool
-
-
-def _collect(
-    running: dict[Future[Any], _Item], most: int, folder: Path, recipe: Recipe
-) -> Iterator[Outcome]:
-    while len(running) > most:
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
-            item = running.pop(future)
-            if isinstance(future.exception(), BrokenProcessPool):  # perhaps by another log's fault
-                with ExitStack() as stack:
-                    wait([future := _local_pool(stack, 1).submit(solve_files, item.files, recipe)])
-            if error := future.exception():
-                yield _failed(item.path, f"its worker failed: {error!r}")
-            else:
-                yield _stored(item, folder, *future.result())
-
-
-def _stored(item: _Item, folder: Path, figures: Outcome, results: dict[str, bytes]) -> Outcome:
-    if "error" in figures:
-        return _failed(item.path, figures["error"].replace("input", str(item.path), 1))
-    for ending, data in results.items():
-        with replacing(folder / f"{item.stem}{ending}") as temporary:
-            temporary.write_bytes(data)
-    outcome = {**figures, "outputs": sorted(f"{item.stem}{ending}" for ending in results)}
-    record = {"version": VERSION, "sha256": item.digest, "outcome": outcome}
-    write_lines(folder / f".{item.stem}.done", [json.dumps(record)])
-    return {"input": str(item.path), "status": "done", **outcome}
 
 
 def _failed(path: Path, reason: str) -> Outcome:

@@ -17,7 +17,7 @@ from graphslam_services.store.checkpoint import Checkpoint
 from graphslam_services.workers.tasks import Upload
 
 SENDER = "merge"  # of a merged map's batches, so that its robots go on from sequence 1
-_SOURCE_SHIFT = 52
+_SOURCE_SHIFT = 52  # bits; a source's number stands above them in its poses' ids
 
 
 def merge(sources: list[Checkpoint], request: bytes, on_cluster: bool) -> tuple[Upload, str]:

@@ -12,7 +12,7 @@ from graphslam.wire import check_map_id
 from graphslam.wire.encoding import MOST_BYTES
 from graphslam_services import paging
 from graphslam_services.jobs import work
-from graphslam_services.jobs.cluster import connected
+from graphslam_services.jobs.cluster import open_cluster
 from graphslam_services.refusals import Refusal, as_refusal, check_request_id, invalid
 from graphslam_services.server.backend import Backend
 from graphslam_services.server.gate import Caller
@@ -24,9 +24,10 @@ from graphslam_services.workers.sessions import Session
 
 T = TypeVar("T")
 
-AT_ONCE, AT_ONCE_ON_CLUSTER = 2, 32
-MOST_SOURCES = 1000
-POLL_S = 0.1
+AT_ONCE = 2  # jobs, each in a process; more would take the cores from the running estimates
+AT_ONCE_ON_CLUSTER = 32  # jobs, each of which holds its maps in this process's memory
+MOST_SOURCES = 1000  # maps in a merge; a pose id has 12 bits for the map that it came from
+POLL_S = 0.1  # between looks at a job; its watchers hear of a change at most this late
 
 log = logging.getLogger("graphslam.server")
 
@@ -128,7 +129,7 @@ class Jobs:
         entries = await backend.run(tasks.read_log, backend.folder, row)
         await self._note(job, pb.STATE_RUNNING, "solving", 0.1)
         checkpoint = await self._far(
-            tasks.solve_log, row.dimension, entries, job.optimize.engine or "eif"
+            job, tasks.solve_log, row.dimension, entries, job.optimize.engine or "eif"
         )
         await backend.live.get(row).adopt(checkpoint)
         return ""
@@ -143,7 +144,7 @@ class Jobs:
             sources.append(await backend.live.get(row).ask(Session.checkpoint))
         await self._note(job, pb.STATE_RUNNING, "merging", 0.3)
         upload, report = await self._far(
-            work.merge, sources, job.merge.SerializeToString(), bool(self._scheduler)
+            job, work.merge, sources, job.merge.SerializeToString(), bool(self._scheduler)
         )
         await self._note(job, pb.STATE_RUNNING, "storing the map", 0.9)
         row = await backend.edit(
@@ -152,16 +153,26 @@ class Jobs:
         backend.live.get(row)
         return report
 
-    async def _far(self, task: Callable[..., T], *arguments: Any) -> T:
+    async def _far(self, job: pb.Job, task: Callable[..., T], *arguments: Any) -> T:
+        """Run a task in a process of our own, or on the cluster if there is one."""
         if not self._scheduler:
             return await self._backend.run(task, *arguments)
-        stack = ExitStack()
+
+        def tell(note: str) -> None:
+            log.warning("job_waits", extra={"fields": {"job": job.id, "reason": note}})
+
+        stack, stage = ExitStack(), await self._backend.read(table.get, job.id)
         try:
-            cluster = await asyncio.to_thread(stack.enter_context, connected(self._scheduler))
-            future = await asyncio.to_thread(cluster.submit, task, *arguments, pure=False)
+            opening = open_cluster(self._scheduler, tell)
+            cluster = await asyncio.to_thread(stack.enter_context, opening)
+            future, shown = await asyncio.to_thread(cluster.submit, task, *arguments), False
             while not future.done():
+                if cluster.is_waiting != shown:
+                    shown = not shown
+                    message = "waiting for a Dask worker" if shown else stage.message
+                    await self._note(job, pb.STATE_RUNNING, message, stage.progress)
                 await asyncio.sleep(POLL_S)
-            return await asyncio.to_thread(future.result)
+            return future.result()
         finally:
             await asyncio.to_thread(stack.close)  # the scheduler drops the task with its client
 
