@@ -1,12 +1,17 @@
 import json
+import os
 import subprocess
 import sys
 
 import pytest
 
 
-def test_demo(cli, tmp_path):
-    report = json.loads(cli("demo", "--json", "-o", tmp_path / "out").stdout)
+@pytest.mark.long
+def test_demo_on_a_machine_that_has_compiled_nothing(cli, tmp_path):
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    done = cli("demo", "--json", "-o", tmp_path / "out", env=cold)
+    assert (done.stderr.count("Compiling once"), "{" in done.stderr) == (1, False), done.stderr
+    report = json.loads(done.stdout)
     assert report["chi2"] == pytest.approx(6184.12, rel=1e-5)
     assert (report["poses"], report["landmarks"], report["factors"]) == (6969, 151, 10608)
     assert (tmp_path / "out" / "victoria_park.png").stat().st_size > 50_000

@@ -172,7 +172,8 @@ def write_samples(folder: Path) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        sources = {"wheel": build(scratch), "git": f"git+file://{scratch / 'clone'}"}
+        repository = f"git+file://localhost{scratch / 'clone'}"  # as the manual has it
+        sources = {"wheel": build(scratch), "git": f"graphslam-backend @ {repository}"}
         for name in sys.argv[1:] or sources:
             user = User(scratch / name)
             user.run(f"pip install -q {shlex.quote(str(sources[name]))}")

@@ -1,9 +1,11 @@
 """Score estimates of one log side by side."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numba.core import event
 
 from graphslam import InputError, geometry
 from graphslam.arrays import Floats
@@ -11,7 +13,8 @@ from graphslam.graph import Graph, additions
 from graphslam.result import Result
 from graphslam_frontends.evaluation import Evaluation, Track, evaluate
 from graphslam_frontends.evaluation.pairing import LONGEST_GAP_S, pair
-from graphslam_frontends.filters.feeding import Run
+from graphslam_frontends.filters import Filter
+from graphslam_frontends.filters.feeding import Run, run_filter
 
 NEES_BOUNDS = (0.216, 9.348)  # that hold 95% of χ² with three degrees of freedom
 
@@ -42,6 +45,14 @@ class Entry:
             "seconds": self.run.seconds,
             "megabytes": self.run.nbytes / 1e6,
         }
+
+
+def timed_run(method: Filter, log: Graph) -> Run:
+    """Run a filter over a log. If its kernels had to be compiled, run it again for a true time."""
+    unused = deepcopy(method)
+    with event.install_recorder("numba:compile") as compiled:
+        run = run_filter(method, log)
+    return run_filter(unused, log) if compiled.buffer else run
 
 
 def run_of(result: Result) -> Run:

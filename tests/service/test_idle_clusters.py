@@ -43,7 +43,8 @@ def waiting(cluster, patience_s, *arguments):
             said = b""
             while b"has no workers; waiting" not in said:
                 assert select.select([process.stderr], [], [], HANG_S)[0], "it waits in silence"
-                assert (more := os.read(process.stderr.fileno(), 4096)), said
+                more = os.read(process.stderr.fileno(), 4096)
+                assert more, said
                 said += more
             yield process
         finally:

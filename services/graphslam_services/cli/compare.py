@@ -32,7 +32,6 @@ def compare(
     from graphslam_frontends import comparison
     from graphslam_frontends.evaluation import Track, evaluate, read_track
     from graphslam_frontends.filters import Ekf, FastSlam, Seif
-    from graphslam_frontends.filters.feeding import run_filter
     from graphslam_frontends.logs.stops import check_filterable
     from graphslam_frontends.report import write_report
     from graphslam_services.server.child import solve_in_service
@@ -55,9 +54,8 @@ def compare(
         ]
         for name, method in filters.items():
             show(len(entries), name)
-            entries.append(
-                comparison.score(name, run_filter(method, graph), graph, track, smoothed=False)
-            )
+            run = comparison.timed_run(method, graph)
+            entries.append(comparison.score(name, run, graph, track, smoothed=False))
     for entry in entries:
         graphslam.write(entry.path, folder / f"{entry.name}.tum")
     write_report(log.resolve().name, entries, folder / "report.html")

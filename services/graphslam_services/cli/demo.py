@@ -13,9 +13,8 @@ def demo(folder: Folder = Path("graphslam-demo"), as_json: JsonFlag = False) -> 
     import gtsam
 
     import graphslam
-    from graphslam_frontends.comparison import run_of, score
+    from graphslam_frontends.comparison import run_of, score, timed_run
     from graphslam_frontends.filters import Ekf
-    from graphslam_frontends.filters.feeding import run_filter
     from graphslam_frontends.report import write_report
     from graphslam_services.server.child import solve_in_service
 
@@ -27,7 +26,7 @@ def demo(folder: Folder = Path("graphslam-demo"), as_json: JsonFlag = False) -> 
         show(1, "running the EKF")
         entries = [
             score("graph", run_of(result), graph, None, smoothed=True),
-            score("ekf", run_filter(Ekf(), graph), graph, None, smoothed=False),
+            score("ekf", timed_run(Ekf(), graph), graph, None, smoothed=False),
         ]
     made = [folder / "ekf.tum", folder / "report.html"]
     graphslam.write(entries[1].path, made[0])
