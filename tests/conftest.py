@@ -11,6 +11,7 @@ from hypothesis import Phase, settings
 
 from graphslam_services.server.child import child_server
 from tests.commands import run as run_here
+from tests.requirements import lacking
 
 # For the many child processes, which would each compile our sources, and start threads that spin.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
@@ -29,14 +30,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    """Every run on a public data set is long. The small `cases` are not."""
+    for item in items:
+        if "data" in item.fixturenames and "cases" not in item.fixturenames:
+            item.add_marker(pytest.mark.long)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public data sets beside the checkout."""
     if not (SHARED / "data").is_dir():
-        reason = "the public data sets are not in ../shared/data"
-        if os.environ.get("CI"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+        lacking("the public data sets are not in ../shared/data")
     return SHARED / "data"
 
 

@@ -32,6 +32,7 @@ def test_the_ekf_ends_where_the_graph_does(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_the_graphs_covariances_are_honest(tmp_path):
     values = []
     for seed in range(200):

@@ -76,6 +76,7 @@ def test_a_link_in_two_files_counts_once():
         graphslam.merge([first, second], links=chain(1, start=3))
 
 
+@pytest.mark.long
 def test_unrelated_forests_are_never_joined_and_related_ones_are(rng):
     def forest():
         return rng.uniform(0, 100, (rng.integers(20, 150), 2))

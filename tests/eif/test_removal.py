@@ -59,6 +59,7 @@ def test_an_unsolved_or_emptied_graph_is_refused(rng):
         eif.marginalize(graphslam.optimize(graph).graph, poses=range(30))
 
 
+@pytest.mark.long
 def test_twenty_laps_take_less_room_than_two(tmp_path):
     graph, points, drive = simulated(tmp_path, laps=20, labelled=True)
     lap, working = len(drive.truth) // 20 + 1, graphslam.Graph()

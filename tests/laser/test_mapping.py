@@ -116,6 +116,7 @@ def test_odometry_that_is_reset_or_stalls_does_not_tear_the_map(rng):
     assert errors_m(result, poses).max() < 0.05
 
 
+@pytest.mark.long
 def test_twenty_laps_prune_to_under_twice_the_poses_and_scans_of_one(rng):
     lap = [(3, -1), (1, 1), (1, 4), (-1, 4), (-1, -1)]
     poses = rooms.drive([lap[-1], *lap * 20], step_m=0.35, step_rad=0.45)

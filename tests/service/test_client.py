@@ -31,6 +31,7 @@ def test_the_service_answers_as_the_library_does(client, name, rng, dimension):
         assert_allclose(ours, theirs, atol=1e-9)
 
 
+@pytest.mark.long
 def test_a_map_far_over_the_message_limit_goes_in_and_comes_out(client, name):
     graph = chain(120_000)
     client.replay(name, graph)

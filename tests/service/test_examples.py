@@ -1,12 +1,11 @@
 import json
 import math
-import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
+from tests.requirements import lacking
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -24,9 +23,7 @@ def test_the_python_robot_ends_where_it_began(address):
 
 def test_a_node_robot_needs_only_the_proto_files(address, client):
     if not (shutil.which("node") and (EXAMPLES / "node" / "node_modules").is_dir()):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            "install Node.js, and run `make test`"
-        )
+        lacking("install Node.js, and run `make test`")
     for _ in range(2):
         correction = json.loads(output("node", EXAMPLES / "node" / "robot.js", address))
         assert correction["index"] == 4

@@ -34,6 +34,7 @@ def test_a_file_from_an_offline_solve_is_imported(client, name, tmp_path, rng):
     assert client.result(name).chi2 == pytest.approx(result.chi2, rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_large_file_travels_in_chunks(client, name, tmp_path, rng):
     graph, poses = graphslam.Graph(), np.arange(100_000)
     graph.add_odometry(

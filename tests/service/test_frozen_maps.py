@@ -74,6 +74,7 @@ def test_scans_give_corrections_and_the_command_takes_the_same_map(
     assert_allclose(json.loads(done.stdout)["pose"], path[29], atol=0.1)
 
 
+@pytest.mark.long
 def test_nothing_is_stored_and_a_robot_goes_on_after_any_kill(tmp_path, rng):
     def stored():
         return {file.name: file.read_bytes() for file in tmp_path.glob("maps.sqlite*l")}

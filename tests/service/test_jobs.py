@@ -33,6 +33,7 @@ def two_logs(folder, labelled):
         yield graphslam.read(folder), drive.truth[0]
 
 
+@pytest.mark.long
 def test_a_batch_on_a_cluster_equals_a_local_one_though_a_worker_dies(
     cli_json, cluster, tmp_path, rng
 ):
@@ -64,6 +65,7 @@ def test_a_batch_on_a_cluster_equals_a_local_one_though_a_worker_dies(
         assert (tmp_path / "far" / path.name).read_bytes() == path.read_bytes()
 
 
+@pytest.mark.long
 def test_a_cluster_is_sent_a_whole_recording(cli_json, cluster, tmp_path, rng):
     bag, options = short_bag(tmp_path / "bag", rng), ("--scheduler", cluster.address)
     (empty := tmp_path / "empty").mkdir()
@@ -72,6 +74,7 @@ def test_a_cluster_is_sent_a_whole_recording(cli_json, cluster, tmp_path, rng):
     assert_allclose(np.loadtxt(tmp_path / "out" / "bag.tum")[-1, 1:3], [2, 0], atol=0.05)
 
 
+@pytest.mark.long
 def test_the_server_sends_its_jobs_to_a_cluster(cluster, tmp_path):
     with (
         child_server(tmp_path / "data", "--scheduler", cluster.address) as server,

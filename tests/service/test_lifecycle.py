@@ -26,6 +26,7 @@ def metric(server, name):
     return sum(float(line.split()[-1]) for line in lines if line.startswith(f"graphslam_{name}"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_replay_loses_and_repeats_nothing(tmp_path, rng, fault):
     source = tmp_path / "in.slam"

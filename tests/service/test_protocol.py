@@ -149,6 +149,7 @@ fields = {
 }
 
 
+@pytest.mark.long
 @settings(max_examples=200)
 @given(st.fixed_dictionaries({}, optional=fields))
 def test_any_batch_is_either_refused_whole_or_solvable(client, stub, changes):

@@ -81,6 +81,7 @@ def test_the_grid_follows_the_estimate(client, stub, name):
     assert_allclose(part.centres(part.cells == OCCUPIED), hits[inside], atol=1e-9)
 
 
+@pytest.mark.long
 def test_large_scans_are_replayed_once_exported_and_imported(client, name, tmp_path):
     graph = corridor(12, beams=50_000)
     graph.add_scan(11, [])

@@ -1,7 +1,6 @@
-import os
-
 import pytest
 
+from tests.requirements import lacking
 from tests.viewer.browsing import CHROMIUM, chromium
 
 PATIENCE_MS = 120_000  # only keeps a failure from hanging
@@ -10,10 +9,7 @@ PATIENCE_MS = 120_000  # only keeps a failure from hanging
 @pytest.fixture(scope="module")
 def browser():
     if not CHROMIUM:
-        reason = "there is no chromium on PATH; install it, as with `apt install chromium`"
-        if os.environ.get("CI"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+        lacking("there is no chromium on PATH; install it, as with `apt install chromium`")
     with chromium() as launched:
         yield launched
 
