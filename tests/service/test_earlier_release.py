@@ -96,6 +96,7 @@ def old_python(tmp_path_factory):
     return python
 
 
+@pytest.mark.long
 def test_the_old_client_and_the_old_token_file_work(old_python, tmp_path):
     tokens, (cert, key) = tmp_path / "tokens.json", certify(tmp_path, "server")
     admin = old_python("-m", "graphslam_services", "token", "a", "--tokens", tokens, "--write", "*")

@@ -139,6 +139,7 @@ def test_a_factor_that_was_marginalised_can_be_withdrawn_and_restored(
 ):
     graph, false = laps(rng, 2), Graph()
     false.add_relative_pose(50, 150, [0, 2, 0], sigmas=0.002)
+    truth = graphslam.optimize(graph).poses
     client.replay(name, graph)
     ids = client.add(name, false)
     if removed_by in ("request", "both"):
@@ -152,8 +153,7 @@ def test_a_factor_that_was_marginalised_can_be_withdrawn_and_restored(
 
     def errors():
         poses = client.poses(name)
-        truth = graphslam.optimize(graph).poses.at(poses.indices)
-        return np.abs(poses.values - truth)[:, :2].max()
+        return np.abs(poses.values - truth.at(poses.indices))[:, :2].max()
 
     assert errors() > 0.3
     client.set_trust(name, ids, Trust.MUTE)

@@ -82,7 +82,7 @@ def test_a_server_that_cannot_read_the_file_admits_nobody(path, tmp_path):
         stream.send(chain(1)).result()
         path.rename(away := tmp_path / "away.json")
         issue(away, "thief", "--revoke")
-        eventually(lambda: "cannot read its file of tokens" in str(refusal()), 30)
+        eventually(lambda: "cannot read its file of tokens" in str(refusal()))
         assert not is_serving(server)
         receipt = stream.send(chain(1, start=1))
         away.rename(path)

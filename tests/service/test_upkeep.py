@@ -19,6 +19,7 @@ from graphslam import Graph
 from graphslam.client import Client, ServiceError
 from graphslam_services.limits import Limits
 from graphslam_services.server.child import child_server
+from graphslam_services.server.upkeep import Upkeep
 from graphslam_services.store.writer import Writer
 from graphslam_services.workers.process import Worker, WorkerDied
 from tests.service.helpers import eventually, workers
@@ -36,10 +37,17 @@ def fill(client, name, megabytes):
     client.replay(name, graph)
 
 
+def pose_only():
+    graph = Graph()
+    graph.add_poses(0, [1, 2, 3])
+    return graph
+
+
 def size_of(folder):
     return sum(path.stat().st_size for path in folder.glob("maps.sqlite*"))
 
 
+@pytest.mark.long
 def test_a_hung_worker_is_replaced(tmp_path):
     with (
         (tmp_path / "log").open("w") as log,
@@ -102,9 +110,8 @@ def test_health_fails_with_the_writes_and_recovers_without_them(tmp_path):
     assert "last write failed" in logged(tmp_path / "log", "not_serving")[0]["message"]
 
 
+@pytest.mark.long
 def test_a_write_that_never_ends_is_a_fault(tmp_path):
-    from graphslam_services.server.upkeep import Upkeep
-
     async def main():
         disk = threading.Event()
         with closing(Writer(tmp_path, Limits())) as writer:
@@ -117,22 +124,23 @@ def test_a_write_that_never_ends_is_a_fault(tmp_path):
     asyncio.run(main())
 
 
-@pytest.mark.parametrize("origin", ["new", "0.1.0"])
+@pytest.mark.parametrize("origin", ["new", pytest.param("0.1.0", marks=pytest.mark.long)])
 def test_deleting_a_map_frees_its_disk(tmp_path, origin):
     if origin != "new":
         shutil.copy(Path(__file__).parents[1] / "releases" / origin / "maps.sqlite", tmp_path)
     with child_server(tmp_path) as server, Client(server.address) as client:
         fill(client, "large", 12)
-        client.replay("small", chain(3))  # which lies behind it in the file
+        client.replay("small", pose_only())  # which lies behind it in the file
         assert size_of(tmp_path) > 12 * MB
         client.delete_map("large")
-        eventually(lambda: size_of(tmp_path) < MB, 30)
-        assert len(client.poses("small").indices) == 4
+        eventually(lambda: size_of(tmp_path) < MB)
+        assert client.replay("small", pose_only()) == 0  # which compares it with the stored log
     with closing(sqlite3.connect(tmp_path / "maps.sqlite")) as database:
         assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
         assert not database.execute("PRAGMA foreign_key_check").fetchall()
 
 
+@pytest.mark.long
 def test_a_deletion_that_a_kill_cut_short_is_finished(tmp_path):
     with child_server(tmp_path) as server, Client(server.address) as client:
         fill(client, "large", 4)
@@ -140,7 +148,7 @@ def test_a_deletion_that_a_kill_cut_short_is_finished(tmp_path):
         database.executescript("DELETE FROM robots; DELETE FROM maps")  # its first transaction
     with child_server(tmp_path) as server, Client(server.address) as client:
         assert client.create_map("large").revision == 0
-        eventually(lambda: size_of(tmp_path) < MB, 30)
+        eventually(lambda: size_of(tmp_path) < MB)
 
 
 @pytest.fixture
@@ -153,6 +161,7 @@ def small_disk(tmp_path):
     return command
 
 
+@pytest.mark.long
 def test_a_full_disk_is_cured_by_deleting_a_map(small_disk, tmp_path):
     launch = subprocess.Popen
     with (

@@ -13,7 +13,7 @@ from graphslam_services.server import metrics
 log = logging.getLogger("graphslam.server")
 
 
-class Health(health.aio.HealthServicer):  # type: ignore[misc]
+class Health(health.aio.HealthServicer):
     """Each check returns what is wrong, or nothing. The status is the server's and `service`'s."""
 
     def __init__(self, service: str, checks: Sequence[Callable[[], str]]) -> None:

@@ -102,8 +102,10 @@ async def run(
 
 def _reload(network: Network, tokens: Tokens | None) -> None:
     """Do at once what would happen within a second anyway."""
-    for files in filter(None, (network.certificates, tokens)):
-        files.reload()
+    if network.certificates:
+        network.certificates.reload()
+    if tokens:
+        tokens.reload()
     log.info("reloaded")
 
 

@@ -20,7 +20,7 @@ class Scope:
     append: Sequence[str] = ()
     """Maps that the holder may make and send batches to, but not edit, configure or delete."""
     robots: Sequence[str] = ()
-    """Patterns of the names under which the holder may append. None means any name."""
+    """Patterns of the names under which the holder may append. Empty means any name."""
 
     def allows(self, name: str) -> bool:
         """Return whether the holder may read a map."""

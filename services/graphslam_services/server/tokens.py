@@ -100,23 +100,34 @@ def _entries(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(text)
         version, entries = int(content["version"]), dict(content["tokens"])
-        sound = version > VERSION or all(_is_sound(e, version) for e in entries.values())
+    except json.JSONDecodeError as error:
+        raise FormatError(
+            f"{path}:{error.lineno}: this is no file of tokens, for it is not JSON ({error.msg}); "
+            "mend it, or make a new one with `graphslam token`"
+        ) from None
     except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
-        sound = False
-    if not sound:
-        raise FormatError(f"{path}: this is no file of tokens; make one with `graphslam token`")
+        message = f"{path}: this is no file of tokens; make one with `graphslam token`"
+        raise FormatError(message) from None
     if version > VERSION:
         raise newer_format(path, version, VERSION)
+    for holder, entry in entries.items():
+        if not _is_sound(entry, version):
+            raise FormatError(
+                f"{path}: the entry of {holder!r} does not fit format {version}; delete it, and "
+                "make that token again with `graphslam token`"
+            )
     return entries
 
 
 def _is_sound(entry: Any, version: int) -> bool:
     """An entry that can append must spell out all its rights, lest a typo unbind it."""
-    appends = any(right in entry for right in RIGHTS[2] if right not in RIGHTS[1])
-    columns = [entry[right] for right in RIGHTS[version if appends else 1]]
+    if not isinstance(entry, dict):
+        return False
+    needed = 2 if "append" in entry or "robots" in entry else 1
+    columns = [entry.get(right) for right in RIGHTS[needed]]
     return (
-        isinstance(entry["sha256"], str)
-        and version >= (2 if appends else 1)
+        isinstance(entry.get("sha256"), str)
+        and version >= needed
         and all(isinstance(c, list) and all(isinstance(p, str) for p in c) for c in columns)
     )
 

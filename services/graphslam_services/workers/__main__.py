@@ -14,8 +14,8 @@ from graphslam_services.logs import start_logging
 from graphslam_services.refusals import Refusal, as_refusal
 from graphslam_services.workers.process import HEADER, framed
 
-THREADS = 4  # so that one map's long solve does not hold up the others
-NICENESS = 10  # acknowledgements come first
+THREADS = 4  # calls at once, so that one map's long solve does not hold up the others
+NICENESS = 10  # a tenth of the server's share of a busy core: acknowledgements come first
 
 
 def main(descriptor: int, log_level: str) -> None:

@@ -39,7 +39,7 @@ class Snapshots:
         robots += sorted({robot for robot, _ in change.removed_poses}.difference(robots))
         places = {robot: place for place, robot in enumerate(robots)}
         lists = change.poses, change.landmarks, change.removed_poses, change.removed_landmarks
-        count = max(1, *map(len, lists))
+        count = max(1, *(len(items) for items in lists))
         return [
             MapUpdate(
                 robots=robots,
