@@ -98,6 +98,11 @@ class MapUpdate:
     poses: PoseEstimates
     """Those that are new or have moved, if the watch was given `since_revision`."""
     landmarks: LandmarkEstimates
+    removed_poses: Sequence[tuple[str, int]] = ()
+    """The (robot, index) of those that have left the map. Some may never have been listed."""
+    removed_landmarks: Sequence[int] = ()
+    complete: bool = False
+    """Every pose and landmark is listed, so forget any others that earlier updates had."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,6 +199,15 @@ def to_update(pieces: Sequence[estimate_pb2.MapUpdate], dimension: int) -> MapUp
         {c.robot: to_correction(c, estimate.revision) for c in pieces[0].corrections},
         to_poses(pieces, estimate.revision, dimension, False),
         to_landmarks(pieces, estimate.revision, dimension, False),
+        [
+            (piece.robots[robot], index)
+            for piece in pieces
+            for robot, index in zip(
+                piece.removed_poses.robots, piece.removed_poses.indices, strict=True
+            )
+        ],
+        [landmark for piece in pieces for landmark in piece.removed_landmarks],
+        pieces[0].complete,
     )
 
 

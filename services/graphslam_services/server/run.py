@@ -31,7 +31,7 @@ from graphslam_services.store.database import lock_folder
 from graphslam_services.viewer.live import live_site
 
 GRACE_S = 1  # for calls to end when the server stops; clients repeat those that are cut off
-INSPECTION_S = 1.0  # between looks at the certificates and the health: each takes under 1 ms
+INSPECTION_S = 1.0  # between looks at the certificates and the health, which both cost little
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # or a second server would silently share the port
     ("grpc.keepalive_time_ms", 30_000),

@@ -14,8 +14,8 @@ from graphslam.v1.landmarks_pb2 import Correspondence
 from graphslam.wire.decisions import from_decision
 from graphslam_services.workers.follower import Follower
 
-MOST_ENTRIES = 30_000_000  # of a reduced Ω
-PIECE_ENTRIES = 100_000
+MOST_ENTRIES = 30_000_000  # of a reduced Ω: with its indices, about half a gigabyte
+PIECE_ENTRIES = 100_000  # of Ω in one message, which then takes under 3 MiB
 
 Request = (
     pb.MergeLandmarksRequest
