@@ -7,15 +7,15 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any, TypeVar
 
 import grpc
 from google.rpc.error_details_pb2 import ErrorInfo
 from grpc_status import rpc_status
 
+from graphslam.client.tls import TlsFiles
 from graphslam.client.watchdog import Watchdog
 from graphslam.model.errors import GraphslamError, InputError
 from graphslam.v1.maps_pb2_grpc import MapServiceStub
@@ -132,23 +132,17 @@ class Connection:
         if not (token.isascii() and token.isprintable()):
             raise InputError("the token has odd characters; copy it again from `graphslam token`")
         self._metadata = (("authorization", f"Bearer {token}"),) if token else ()
-        roots, chain, secret = _pem(ca, "CA"), _pem(cert, "CERT"), _pem(key, "KEY")
-        if bool(chain) != bool(secret):
-            raise InputError("a client certificate takes both the certificate and its key")
-        self._tls = bool(roots or chain or address.startswith("tls://"))
-        if self._tls:
-            credentials = grpc.ssl_channel_credentials(roots, secret, chain)
-            target = address.removeprefix("tls://")
-            self._channel = grpc.secure_channel(target, credentials, _OPTIONS)
-        else:
-            self._channel = grpc.insecure_channel(address, _OPTIONS)
-        self._stub, self._closed = MapServiceStub(self._channel), False
-        self._watchdog = Watchdog(self._channel, patience_s)
+        self._files = TlsFiles.of(ca, cert, key)
+        self._pems = self._files.read()
+        self._tls = any(self._files) or address.startswith("tls://")
+        self._opened = ExitStack()
+        self._connecting, self._closed = threading.Lock(), False
+        self._connect()
 
     def close(self) -> None:
-        self._closed = True
-        self._watchdog.close()
-        self._channel.close()
+        with self._connecting:
+            self._closed = True
+        self._opened.close()
 
     @contextmanager
     def open(self, method: str, request: Any, timeout_s: float | None = None) -> Iterator[Any]:
@@ -202,6 +196,24 @@ class Connection:
                 return
             request.page_token = page.next_page_token
 
+    def _connect(self) -> None:
+        """Earlier channels stay open, for the calls that other threads are starting on them."""
+        if self._tls:
+            target = self._address.removeprefix("tls://")
+            credentials = grpc.ssl_channel_credentials(*self._pems)
+            channel = grpc.secure_channel(target, credentials, _OPTIONS)
+        else:
+            channel = grpc.insecure_channel(self._address, _OPTIONS)
+        self._stub, self._watchdog = MapServiceStub(channel), Watchdog(channel, self.patience_s)
+        self._opened.callback(channel.close)
+        self._opened.callback(self._watchdog.close)
+
+    def _take_up_renewed_files(self) -> None:
+        with self._connecting, suppress(InputError):
+            if not self._closed and (pems := self._files.read()) != self._pems:
+                self._pems = pems
+                self._connect()
+
     def _error(self, call: Any) -> ServiceError:
         code, message, info = call.code().name, call.details() or "", ErrorInfo()
         if (status := rpc_status.from_call(call)) and status.details:
@@ -214,6 +226,10 @@ class Connection:
         # A server that stops cancels its calls, and a link that is cut can end one in any way.
         if code not in ("UNAVAILABLE", "CANCELLED", "INTERNAL", "UNKNOWN"):
             return ServiceError(message, code)
+        if self._tls:
+            self._take_up_renewed_files()
+            if diagnosis := self._files.diagnosis(message):
+                return ServiceError(f"TLS with {self._address} failed: {diagnosis}", "UNAVAILABLE")
         hint = (
             f"check the address and the certificates ({message[-160:]})"
             if self._tls
@@ -226,11 +242,3 @@ class Connection:
 def new_request_id() -> str:
     """Lets the server tell a call's repeat, after a lost answer, from a second call."""
     return uuid.uuid4().hex
-
-
-def _pem(given: File, name: str) -> bytes | None:
-    path = given or os.environ.get(f"GRAPHSLAM_TLS_{name}")
-    try:
-        return Path(path).read_bytes() if path else None
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; name a PEM file for TLS") from None
