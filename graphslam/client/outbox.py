@@ -6,12 +6,12 @@ server that loses them, as one does that is restored from a backup.
 
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from graphslam.client.connection import ServiceError
 
 MOST_MEMORY_BYTES = 2**28  # of waiting batches: hours of scans, and within a small robot's memory
-KEPT_BYTES = 2**22  # of acknowledged batches: about 30,000 steps of odometry
+KEPT_BYTES = 2**22  # of acknowledged batches: about 30,000 steps of odometry. The last always stays
 
 
 @dataclass
@@ -28,8 +28,6 @@ class Progress:
     """From this place on nothing has ever been sent, so it may take any numbers in any map of the
     name. None once the server has been asked."""
     map_uid: str = ""
-    moved_runs: list[int] = field(default_factory=list)
-    """The ids of the latest runs to which the server has given indices of their own."""
     refusal: str = ""
     """What ended the last stream."""
 
@@ -70,7 +68,7 @@ class Outbox:
             self._kept_bytes + moved,
         )
         progress.acknowledged = place
-        while self._kept_bytes > KEPT_BYTES:
+        while self._kept_bytes > KEPT_BYTES and progress.first < place - 1:
             self.forget_before(progress.first + 1)
 
     def forget_before(self, place: int) -> None:

@@ -52,7 +52,7 @@ class RobotStream:
         """What the map adds to this run's pose indices. None until a batch is acknowledged."""
         self._run = make_run(_STARTS[None if new_run is None else bool(new_run)])
         self._correction: Correction | None = None
-        self._count_missing = count_missing
+        self._count_missing, self._sending = count_missing, threading.Lock()
         self._connection, self._uplink = connection, uplink
         self._robot, self._dimension, self._stop = robot, dimension, Cancellation()
         request = WatchMapRequest(name=name, robot=robot)
@@ -95,7 +95,8 @@ class RobotStream:
         """
         if news.dimension != self._dimension:
             raise GraphError(f"a {news.dimension}D graph cannot join a {self._dimension}D map")
-        return send(self._uplink, news, self._robot, self._run, self._note_offset)
+        with self._sending:
+            return send(self._uplink, news, self._robot, self._run, self._note_offset)
 
     def flush(self, timeout_s: float | None = None) -> None:
         """Wait until the server has everything."""
@@ -146,8 +147,9 @@ def send(
     else:
         line = Timeline(graph, robot)
         parts = [(line.batch(*cut), line.factor_ids(*cut).tolist()) for cut in line.cuts()]
-    for batch, _ in parts:
+    for place, (batch, _) in enumerate(parts):
         batch.run.CopyFrom(run)
+        batch.run.has_begun |= place > 0
         batch.other_robots[:] = [robot if r == EARLIER_RUN else r for r in batch.other_robots]
     receipt, unheard = Future[Ids](), [ids for _, ids in reversed(parts)]
     stored: dict[int, int] = {}
@@ -163,4 +165,5 @@ def send(
 
     receipt.set_running_or_notify_cancel()  # what is queued cannot be called back
     uplink.put([batch for batch, _ in parts], hear)
+    run.has_begun = True
     return receipt

@@ -62,7 +62,7 @@ class Spool(Outbox):
     def wait_from(self, place: int) -> None:
         self.progress.acknowledged = place
         if place == self.end:
-            if self._starts[-1] - RECORDS_START > 2 * outbox.KEPT_BYTES:
+            if len(self._starts) > 1 and self._starts[-2] - RECORDS_START > 2 * outbox.KEPT_BYTES:
                 self._trim()
             self._write_header()
 
@@ -127,7 +127,8 @@ class Spool(Outbox):
     def _trim(self) -> None:
         """Move the latest batches to the front. All are acknowledged, so a crash loses none."""
         size = self._starts[-1]
-        kept = [start for start in self._starts if size - start <= outbox.KEPT_BYTES]
+        oldest = min(size - outbox.KEPT_BYTES, self._starts[-2])
+        kept = [start for start in self._starts if start >= oldest]
         records = os.pread(self._file, size - kept[0], kept[0])
         self.forget_before(self.end)
         self.save()

@@ -8,12 +8,10 @@ from contextlib import suppress
 
 from graphslam.client.connection import Cancellation, Connection, Retries, ServiceError
 from graphslam.client.outbox import Outbox
-from graphslam.v1.batch_pb2 import RUN_START_DETECT, RUN_START_NEW, Batch
+from graphslam.v1.batch_pb2 import RUN_START_DETECT, Batch
 from graphslam.v1.maps_pb2 import Acknowledgement, AddBatchRequest
 
 Listener = Callable[[Acknowledgement | Exception], None]
-
-REMEMBERED_RUNS = 32  # a spool's header has room for these; it seldom keeps batches of more
 
 log = logging.getLogger("graphslam.client")
 
@@ -21,8 +19,6 @@ log = logging.getLogger("graphslam.client")
 def request_for(outbox: Outbox, name: str, place: int) -> AddBatchRequest:
     progress, batch = outbox.progress, Batch.FromString(outbox.get(place))
     batch.sequence = progress.base + place + 1
-    if batch.run.id in progress.moved_runs:  # a restored map may have lost what showed that
-        batch.run.start = RUN_START_NEW
     return AddBatchRequest(parent=name, batch=batch, map_uid=progress.map_uid)
 
 
@@ -41,7 +37,8 @@ class Uplink:
         self._resume, self._retries = resume, retries
         self._changed, self._stop = outbox.changed, Cancellation()
         self._listeners: dict[int, Listener] = {}
-        self._under_way: dict[int, tuple[int, int]] = {}  # by place: the run's id and its start
+        self._under_way: dict[int, int] = {}  # by place: the id of a run that is to be detected
+        self._announced_run = 0
         self._attempt, self._heard, self._singly_until = 0, outbox.progress.acknowledged, 0
         self._unreadable: Exception | None = None
         self.failure: Exception | None = None
@@ -147,18 +144,17 @@ class Uplink:
             raise self._unreadable
 
     def _hear(self, acknowledgement: Acknowledgement) -> None:
-        progress, place = self._outbox.progress, self._heard
+        place = self._heard
         with self._changed:
-            run_id, start = self._under_way.pop(place)
-            if moved := acknowledgement.index_offset and run_id not in progress.moved_runs:
-                progress.moved_runs = [*progress.moved_runs, run_id][-REMEMBERED_RUNS:]
+            run_id = self._under_way.pop(place)
             self._outbox.wait_from(place + 1)
             self.setback, listener = None, self._listeners.pop(place, None)
-        if moved and start == RUN_START_DETECT:
+        if acknowledgement.index_offset and run_id not in (0, self._announced_run):
+            self._announced_run = run_id
             log.warning(
-                f"robot {acknowledgement.robot!r} counts its poses from the start again, so "
-                f"{self._name} takes this for a new run, with {acknowledgement.index_offset:,} "
-                "added to its indices; open the stream with new_run=True or False to say which"
+                f"robot {acknowledgement.robot!r} seems to count from the start again, so "
+                f"{self._name} takes this for a new run, and adds {acknowledgement.index_offset:,} "
+                "to its indices; open the stream with new_run=True or False to say which it is"
             )
         if listener:
             listener(acknowledgement)
@@ -177,7 +173,8 @@ class Uplink:
                     if self._attempt != attempt:
                         return
                     request = request_for(outbox, self._name, place)
-                    self._under_way[place] = request.batch.run.id, request.batch.run.start
+                    run = request.batch.run
+                    self._under_way[place] = run.id if run.start == RUN_START_DETECT else 0
                 outbox.sync()  # or a reboot could give this number to another batch
                 yield request
         except Exception as error:  # gRPC would pass it off as a broken link

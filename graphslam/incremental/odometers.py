@@ -41,7 +41,6 @@ class _Track:
     """Whether a pose that nothing leads to is at the odometry frame's origin."""
     assumed_start: int = -1
     """The id of the pose that was last taken to be there."""
-    after_gap: bool = False
     has_odometry: bool = False
 
 
@@ -68,25 +67,21 @@ class Odometers:
         self.newest: dict[str, OdometerReading] = {}
         self._tracks: dict[str, _Track] = {}
 
-    def continues(self, robot: str, run: RunKey) -> bool:
-        track = self._track(robot)
-        return track.run == run and not track.after_gap
+    def run_of(self, robot: str) -> RunKey:
+        return self._track(robot).run
 
-    def begin(self, robot: str, run: RunKey) -> None:
-        """Say whose the updates are from here on."""
+    def switch(self, robot: str, run: RunKey, *, from_its_start: bool) -> None:
+        """Say that the robot's updates are of another run from here on."""
         track = self._track(robot)
-        if run != track.run:
-            track.may_start = not track.after_gap  # which may hold the start of this run
-            track.earlier_runs = max(track.driven, run.index_offset - 1)
-            if run.index_offset > track.driven:
-                track.last_known = None
-                self._doubt(robot)
-        track.run, track.after_gap = run, False
+        track.may_start = from_its_start or run.id == track.run.id
+        track.run, track.earlier_runs = run, max(track.driven, run.index_offset - 1)
+        if run.index_offset > track.driven:
+            track.last_known = None
+            self._doubt(robot)
 
     def interrupt(self, robot: str) -> None:
         """Say that some of the robot's updates are missing here."""
-        track = self._track(robot)
-        track.may_start, track.after_gap = False, True
+        self._track(robot).may_start = False
 
     def advance(self, update: Graph) -> None:
         """All poses must have a robot."""

@@ -38,7 +38,7 @@ class _RunStartEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RunStart.Val
     """They are the run's own. The server moves them above all that the robot has used."""
     RUN_START_DETECT: _RunStart.ValueType  # 3
     """NEW if the run's first odometry leads to a pose that the robot has already driven past, or if
-    it begins by describing pose 0 again. Otherwise CONTINUE.
+    it begins by describing pose 0 again, or if the map lacks its beginning. Otherwise CONTINUE.
     """
 
 class RunStart(_RunStart, metaclass=_RunStartEnumTypeWrapper):
@@ -52,7 +52,7 @@ RUN_START_NEW: RunStart.ValueType  # 2
 """They are the run's own. The server moves them above all that the robot has used."""
 RUN_START_DETECT: RunStart.ValueType  # 3
 """NEW if the run's first odometry leads to a pose that the robot has already driven past, or if
-it begins by describing pose 0 again. Otherwise CONTINUE.
+it begins by describing pose 0 again, or if the map lacks its beginning. Otherwise CONTINUE.
 """
 Global___RunStart: _TypeAlias = RunStart  # noqa: Y015
 
@@ -259,6 +259,7 @@ class Run(_message.Message):
     ID_FIELD_NUMBER: _builtins.int
     START_FIELD_NUMBER: _builtins.int
     INDEX_OFFSET_FIELD_NUMBER: _builtins.int
+    HAS_BEGUN_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """A random number other than 0. It also tells apart two senders that use one robot's name."""
     start: Global___RunStart.ValueType
@@ -267,16 +268,19 @@ class Run(_message.Message):
     """What the server added to the sender's own indices before it stored the batch. Poses that are
     named through other_robots, which may list the sender too, are never moved. Output only.
     """
+    has_begun: _builtins.bool
+    """Set in all but the run's first batch."""
     def __init__(
         self,
         *,
         id: _builtins.int = ...,
         start: Global___RunStart.ValueType = ...,
         index_offset: _builtins.int | None = ...,
+        has_begun: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_index_offset", b"_index_offset", "index_offset", b"index_offset"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_index_offset", b"_index_offset", "id", b"id", "index_offset", b"index_offset", "start", b"start"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_index_offset", b"_index_offset", "has_begun", b"has_begun", "id", b"id", "index_offset", b"index_offset", "start", b"start"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__index_offset: _TypeAlias = _typing.Literal["index_offset"]  # noqa: Y015
     _WhichOneofArgType__index_offset: _TypeAlias = _typing.Literal["_index_offset", b"_index_offset"]  # noqa: Y015

@@ -43,7 +43,9 @@ class Numbering(NamedTuple):
             if run.HasField("index_offset"):  # it comes from a map's log
                 offset = run.index_offset
             else:
-                new = run.start == pb.RUN_START_NEW and (undecided or run.id != self.run_id)
+                # Without its beginning, nothing shows whose poses a run's indices mean.
+                is_new = run.start == pb.RUN_START_NEW or (undecided and run.has_begun)
+                new = is_new and run.id != self.run_id
                 if new or (undecided and self._is_restarted_by(batch)):
                     offset = -(-unused // RUN_SPACING) * RUN_SPACING
                 shift(batch, offset)

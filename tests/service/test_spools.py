@@ -94,7 +94,7 @@ def test_a_spool_is_trimmed_and_keeps_its_numbering(client, offline, name, spool
     with client.stream(name, spool=spool) as stream:
         for start in range(0, 60, 10):
             drive(stream, start, start + 10)[-1].result()
-            assert spool.stat().st_size <= spool_file.RECORDS_START + 2000
+            assert spool.stat().st_size <= spool_file.RECORDS_START + 2200
     assert listing(spool)["acknowledged"] > 3
     leave_waiting(offline, name, spool, 60, 61)
     deliver(client, name, spool)

@@ -165,10 +165,8 @@ class Editor(Reader):
             (row.id, batch.robot, batch.sequence),
         ).fetchone()
         stored = Change.FromString(message).batch
-        if stored.run.start and stored.run.id == batch.run.id:
-            batch.run.start = stored.run.start  # a sender says NEW once it has heard so
-            if not batch.run.HasField("index_offset"):
-                shift(batch, stored.run.index_offset)
+        if batch.run.start and not batch.run.HasField("index_offset"):
+            shift(batch, stored.run.index_offset)
         repeated = Change(batch=batch).SerializeToString(deterministic=True)
         if not batch.missing and repeated != message:
             text = (

@@ -126,13 +126,13 @@ class Follower:
         for change in changes:
             if robot := (batch := change.batch).robot:
                 run = RunKey(batch.run.id if batch.run.start else 0, batch.run.index_offset)
-                if batch.missing or not self.odometers.continues(robot, run):
+                if batch.missing or run != self.odometers.run_of(robot):
                     if robot in senders:
                         decode_pending()
                     if batch.missing:
                         self.odometers.interrupt(robot)
                     else:
-                        self.odometers.begin(robot, run)
+                        self.odometers.switch(robot, run, from_its_start=not batch.run.has_begun)
                 senders.add(robot)
             pending.append(change)
         decode_pending()
