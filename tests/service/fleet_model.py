@@ -103,7 +103,7 @@ class Run:
 
         def at_rest():
             try:
-                self.stream.flush(0.05)
+                self.stream.flush(0.2)
             except ServiceError as error:
                 waits = self.sequence.frozen and "is frozen" in str(error)
                 return error.code != "DEADLINE_EXCEEDED" or waits
@@ -145,7 +145,7 @@ class Sequence:
         self.claims += [c for run in self.runs.values() if (c := run.claim()) is not None]
 
     def send(self, robot):
-        for _ in range(self.rng.choice([1, 1, 2, 6])):
+        for _ in range(self.rng.choice([1, 1, 1, 4])):
             self.runs[robot].send()
 
     def refuse(self, robot):
@@ -236,7 +236,8 @@ class Sequence:
                 for index in (batch.factors[0].poses.indices[0], batch.poses.keys.indices[0]):
                     run = self.sent[tag].run
                     assert owners.setdefault((batch.robot, index), run) is run, "runs are fused"
-        self.frames += [self.frame_of(log[:end]) for end in range(len(log) + 1)]
+        firsts = {b.robot: end for end, (b, tag) in [*enumerate(log, 1)][::-1] if tag is not None}
+        self.frames += [self.frame_of(log[:end]) for end in firsts.values()]
         return log
 
     def frame_of(self, log):

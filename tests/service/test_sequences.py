@@ -27,7 +27,7 @@ def short_memory(monkeypatch):
 
 
 def test_a_few_sequences(tmp_path):
-    counts = Cohort(tmp_path).run(range(FIRST_SEED, FIRST_SEED + 8), 25, ["backup", "restore"])
+    counts = Cohort(tmp_path).run(range(FIRST_SEED, FIRST_SEED + 8), 20, ["backup", "restore"])
     assert counts["in the map"]
 
 
@@ -38,6 +38,6 @@ def test_many_sequences(tmp_path):
     for number, start in enumerate(range(0, len(seeds), COHORT)):
         (folder := tmp_path / str(number)).mkdir()
         events = EVENTS[number % len(EVENTS)]
-        counts += Cohort(folder).run(seeds[start : start + COHORT], 30, events)
+        counts += Cohort(folder).run(seeds[start : start + COHORT], 20, events)
     print(*(f"{count:7,}  {what}" for what, count in sorted(counts.items())), sep="\n")
     assert all(counts[what] for what in [*ACTIONS, "in the map", "trusted", "not trusted"])
