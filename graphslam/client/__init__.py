@@ -13,8 +13,9 @@ from graphslam.client.connection import RequestError, ServiceError
 from graphslam.client.jobs import Job
 from graphslam.client.localizing import LocalizationStream
 from graphslam.client.maps import Client
-from graphslam.client.robot import EARLIER_RUN, RobotStream
+from graphslam.client.robot import RobotStream
 from graphslam.model.sensing import Beams, Sightings, State
+from graphslam.wire.runs import EARLIER_RUN
 
 __all__ = [
     "EARLIER_RUN",

@@ -22,10 +22,8 @@ from graphslam.model.errors import GraphError
 from graphslam.v1 import batch_pb2
 from graphslam.v1.maps_pb2 import Acknowledgement, WatchMapRequest
 from graphslam.wire.encoding import encode_news
+from graphslam.wire.runs import EARLIER_RUN
 from graphslam.wire.timeline import Timeline
-
-EARLIER_RUN = "(an earlier run)"
-"""As a pose's `robot`: the sender itself, with the index that the map has for that pose."""
 
 _STARTS = {
     None: batch_pb2.RUN_START_DETECT,

@@ -16,7 +16,7 @@ from graphslam.model.errors import FormatError, GraphError
 from graphslam.model.renaming import ids_from_indices, renamed
 from graphslam.v1.batch_pb2 import Batch, Change
 from graphslam.wire.decoding import Decoder
-from graphslam.wire.runs import Numbering
+from graphslam.wire.runs import Numbering, earlier_indices, with_runs_apart
 
 
 class OpenSpool:
@@ -40,7 +40,7 @@ class OpenSpool:
         except GraphError:
             for place, batch in self.waiting().items():
                 try:
-                    Decoder(dimension).decode([Change(batch=batch)])
+                    Decoder(dimension).decode([Change(batch=with_runs_apart(batch))])
                 except GraphError as error:
                     message = f"{self.path}: batch {place + 1}: {error}; set it aside"
                     raise FormatError(message) from None
@@ -89,7 +89,8 @@ def open_spool(path: Path, *, to_change: bool = False) -> Iterator[OpenSpool]:
 
 
 def _decoded(batches: Mapping[int, Batch], dimension: int) -> Graph:
-    numbering = Numbering()
+    earlier = (index for batch in batches.values() for index in earlier_indices(batch))
+    numbering = Numbering(unused=max(earlier, default=-1) + 1)
     for batch in batches.values():
         numbering = numbering.place(batch)
     return Decoder(dimension).decode(Change(batch=batch) for batch in batches.values())[0]

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple, Self
 from graphslam.model.errors import GraphError
 from graphslam.v1 import batch_pb2 as pb
 
+EARLIER_RUN = "(an earlier run)"
+"""As a pose's `robot`: the sender itself, with the index that the map has for that pose."""
+
 # A run's offset is a multiple of this many indices, so that pose 2000017 reads as a run's pose 17.
 RUN_SPACING = 1_000_000
 _LAST_INDEX = 2**64 - 1
@@ -74,6 +77,25 @@ def shift(batch: pb.Batch, offset: int) -> None:
         for keys in _pose_keys(batch):
             keys.indices[:] = [index + offset * (not owner) for index, owner in _named(keys)]
     batch.run.index_offset = offset
+
+
+def earlier_indices(batch: pb.Batch) -> list[int]:
+    """Return each mention of a pose of the sender by the map's index, which no offset moves."""
+    slots = {slot for slot, robot in enumerate(batch.other_robots, 1) if robot == batch.robot}
+    return [index for keys in _pose_keys(batch) for index, owner in _named(keys) if owner in slots]
+
+
+def with_runs_apart(batch: pb.Batch) -> pb.Batch:
+    """Return a batch that can be checked before its offset is known.
+
+    Until then a pose of its own run and one of an earlier run may have the same index.
+    """
+    if batch.robot not in batch.other_robots:
+        return batch
+    twin = pb.Batch()
+    twin.CopyFrom(batch)
+    twin.other_robots[:] = [EARLIER_RUN if r == batch.robot else r for r in batch.other_robots]
+    return twin
 
 
 def _arrivals(batch: pb.Batch) -> list[int]:

@@ -1,5 +1,7 @@
 """A robot's runs stay apart, and a correction says whether it may be trusted."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -101,6 +103,17 @@ def test_runs_survive_an_export_and_an_import(client, name, tmp_path):
     with client.stream(copy, new_run=True) as stream:
         stream.send(chain(1))
     assert client.poses(copy).indices.tolist() == [m * 10**6 + k for m in range(3) for k in (0, 1)]
+
+
+def test_a_pose_may_be_tied_to_an_earlier_one_of_its_own_index(client, name):
+    first_run(client, name, 5)
+    with closing(client.stream(name, new_run=True)) as stream:
+        stream.send(chain(3))
+        stream.send(closure(3, 3))
+        assert corrected(client, name, stream).in_map_frame
+        with pytest.raises(RequestError, match="to itself"):
+            stream.send(closure(stream.index_offset + 3, 3)).result()
+    assert_allclose(client.poses(name).values[-1], [3, 0, 0], atol=1e-6)
 
 
 def test_a_run_that_has_no_room_is_refused(client, name):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from graphslam.v1.batch_pb2 import Batch, Change, Settings, TrustChange
 from graphslam.v1.maps_pb2 import Acknowledgement
-from graphslam.wire.decoding import check_trust
+from graphslam.wire.decoding import Decoder, check_trust
 from graphslam.wire.encoding import factor_count
 from graphslam.wire.runs import Numbering, shift
 from graphslam_services.limits import Limits
@@ -108,6 +108,8 @@ class Editor(Reader):
         self._require_thawed(row)
         batch.missing = batch.missing and sequence - last
         numbering, first = numbering.place(batch), head.factor_count
+        if robot in batch.other_robots:  # only now does it show if two of its poses are one
+            Decoder(row.dimension).decode([Change(batch=batch)])
         message = Change(batch=batch).SerializeToString(deterministic=True)
         self._limits.check("map_bytes", head.byte_count + len(message))
         self._enrol(row, head, {robot, *batch.other_robots}.difference(head.robots))

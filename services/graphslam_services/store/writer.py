@@ -16,6 +16,7 @@ from graphslam.model.errors import GraphError
 from graphslam.v1.batch_pb2 import Batch, Change
 from graphslam.v1.maps_pb2 import Acknowledgement
 from graphslam.wire.decoding import Decoder
+from graphslam.wire.runs import with_runs_apart
 from graphslam_services.limits import Limits
 from graphslam_services.refusals import Refusal
 from graphslam_services.store import space
@@ -180,8 +181,9 @@ def _check(group: list[_Job]) -> None:
         if job.batch is not None:
             by_dimension[job.dimension].append(job)
     for dimension, jobs in by_dimension.items():
+        batches = [job.batch for job in jobs if job.batch is not None]
         try:
-            Decoder(dimension).decode(Change(batch=job.batch) for job in jobs)
+            Decoder(dimension).decode(Change(batch=with_runs_apart(b)) for b in batches)
         except GraphError as error:
             if len(jobs) == 1:
                 jobs[0].error = error
