@@ -186,13 +186,9 @@ def _describe_clocks(times: Floats, when: Floats) -> str:
     text += f"the truth {when[0]:.6f} to {when[-1]:.6f}"
     for unit, factor in (("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9)):
         for name, fine, coarse in (("path", times, when), ("truth", when, times)):
-            if (
-                fine[0] / factor <= coarse[-1]
-                and coarse[0] <= fine[-1] / factor
-                and 1 / _SPAN_RATIO
-                < np.ptp(fine) / factor / max(np.ptp(coarse), SAME_TIME_S)
-                < _SPAN_RATIO
-            ):
+            overlap = fine[0] / factor <= coarse[-1] and coarse[0] <= fine[-1] / factor
+            shorter, longer = sorted([(fine[-1] - fine[0]) / factor, coarse[-1] - coarse[0]])
+            if overlap and longer < _SPAN_RATIO * shorter:
                 return f"{text}; the {name} is probably in {unit}, so convert it to seconds"
     if times[-1] < when[0] or when[-1] < times[0]:
         return f"{text}; the clocks are probably {when[0] - times[0]:.6f} s apart, so shift one"
