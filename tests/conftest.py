@@ -18,6 +18,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+HANG_S = 1200  # only keeps a failure from hanging; a busy machine may take minutes to compile
 
 settings.register_profile(
     "seeded",
@@ -63,7 +64,7 @@ def cli():
 
     def run(*arguments, status=0, **options):
         command = [sys.executable, "-m", "graphslam_services", *map(str, arguments)]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=HANG_S, **options)
         assert "Traceback" not in done.stderr, done.stderr
         assert done.returncode == status, done.stderr
         return done
