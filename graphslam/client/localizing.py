@@ -30,9 +30,10 @@ class LocalizationStream:
         self.correction: Correction | None = None
         """The newest that has arrived, or None while the server is away."""
         self._connection, self._name, self._setup = connection, name, setup
+        self._map_uid = ""
         self._waiting: deque[_Moment] = deque()
         self._sent: _Moment | None = None
-        self._news, self._stop = threading.Condition(), Cancellation()
+        self._changed, self._stop = threading.Condition(), Cancellation()
         self._ended: ServiceError | None = None
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -54,13 +55,13 @@ class LocalizationStream:
         odometry = as_numbers(odom_T_robot, (1, 3), "odom_T_robot")[0].tolist()
         request = LocalizeRequest(stamp=as_numbers(stamp_s, (1,), "stamp")[0], odometry=odometry)
         put_reading(reading, request)
-        with self._news:
+        with self._changed:
             if self._ended:
                 raise self._ended
             if len(self._waiting) >= WAITING:
                 self._waiting.popleft()[1].cancel()
             self._waiting.append((request, answer := Future[Correction]()))
-            self._news.notify()
+            self._changed.notify()
         return answer
 
     def close(self) -> None:
@@ -69,9 +70,9 @@ class LocalizationStream:
         self._thread.join()
 
     def _end(self, error: ServiceError) -> None:
-        with self._news:
+        with self._changed:
             self._ended = self._ended or error
-            self._news.notify()
+            self._changed.notify()
 
     def _run(self) -> None:
         Cancellation.current.set(self._stop)
@@ -90,7 +91,7 @@ class LocalizationStream:
             moment[1].set_exception(self._ended)
 
     def _take(self) -> _Moment | None:
-        with self._news, suppress(IndexError):
+        with self._changed, suppress(IndexError):
             while not (moment := self._waiting.popleft())[1].set_running_or_notify_cancel():
                 pass
             return moment
@@ -98,16 +99,19 @@ class LocalizationStream:
 
     def _next(self) -> _Moment:
         """The moment that a broken stream left unanswered, or else the next that comes."""
-        with self._news:
+        with self._changed:
             while not self._ended:
                 self._sent = self._sent or self._take()
                 if self._sent:
                     return self._sent
-                self._news.wait()
+                self._changed.wait()
             raise self._ended
 
     def _converse(self, retries: Retries) -> None:
-        revision = self._connection.once("GetMap", GetMapRequest(name=self._name)).revision
+        found = self._connection.once("GetMap", GetMapRequest(name=self._name))
+        if self._map_uid not in ("", found.uid):  # a fix in a deleted map says nothing here
+            self._setup.start[:] = self._setup.map_from_odom[:] = []
+        self._map_uid, revision = found.uid, found.revision
         first = LocalizeRequest(name=self._name, setup=self._setup)
         request, answer = self._next()
         first.MergeFrom(request)

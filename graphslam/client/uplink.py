@@ -41,6 +41,8 @@ class Uplink:
         self._announced_run = 0
         self._attempt, self._heard, self._singly_until = 0, outbox.progress.acknowledged, 0
         self._unreadable: Exception | None = None
+        # The map may have lost what an earlier stream delivered, so `drain` awaits one attempt.
+        self._untried = outbox.progress.first < outbox.progress.acknowledged
         self.failure: Exception | None = None
         """What ended the uplink."""
         self.setback: ServiceError | None = None
@@ -76,11 +78,12 @@ class Uplink:
             cancellation.pause()
             if self.failure and self.backlog > backlog:
                 raise self.failure
-            return self.backlog <= backlog
+            return self.backlog <= backlog and not self._untried
 
         endless = timeout_s is None or timeout_s > threading.TIMEOUT_MAX
         with cancellation.ending(wake), self._changed:
-            return self._changed.wait_for(drained, None if endless else timeout_s)
+            self._changed.wait_for(drained, None if endless else timeout_s)
+            return self.backlog <= backlog
 
     def close(self) -> None:
         self._stop.cancel()
@@ -95,7 +98,9 @@ class Uplink:
                     self._resume()
                     self._stream()
                 except ServiceError as error:
-                    self.setback = error
+                    with self._changed:
+                        self.setback, self._untried = error, False
+                        self._changed.notify_all()
                     self._outbox.sync()
                     if not self._needs_confirming(error):
                         self._retries.wait_after(error)
@@ -122,6 +127,7 @@ class Uplink:
             with suppress(OSError):  # what is sent has been synced, and the first error says more
                 self._outbox.close()
             self.failure, listeners, self._listeners = error, self._listeners, {}
+            self._untried = False
             self._changed.notify_all()
         for listener in listeners.values():
             listener(error)
@@ -129,7 +135,7 @@ class Uplink:
     def _stream(self) -> None:
         with self._changed:
             self._heard, self._under_way = self._outbox.progress.acknowledged, {}
-            requests = self._requests(self._attempt, self._heard)
+            requests, self._untried = self._requests(self._attempt, self._heard), False
             self._changed.notify_all()
         try:
             with self._connection.open("StreamBatches", requests) as answers:

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from graphslam.client import ServiceError
 from graphslam.v1.maps_pb2 import DESCRIPTOR, AddBatchRequest
 from graphslam.wire.timeline import Timeline
 
@@ -20,6 +21,14 @@ def eventually(condition, patience_s=120):
 
 def settled(client, name):
     return eventually(lambda: (info := client.get_map(name)).settled and info)
+
+
+def setback_of(stream):
+    """What a stream with a backlog says that it waits for."""
+    with pytest.raises(ServiceError) as waiting:
+        stream.flush(0)
+    assert waiting.value.code == "DEADLINE_EXCEEDED"
+    return str(waiting.value)
 
 
 def pose_by_pose(name, graph, robot="robot", at_once=1):

@@ -65,6 +65,7 @@ def test_scans_give_corrections_and_the_command_takes_the_same_map(
         )
         assert stream.correction is last
     assert (first.state, last.state, last.revision) == (State.SEARCHING, State.TRACKING, revision)
+    assert (first.in_map_frame, last.in_map_frame) == (False, True)
     assert np.isnan(first.apply(scans[0].odometry)).all()
     assert_allclose(last.apply(scans[-1].odometry), path[29], atol=0.1)
     assert 0 < last.covariance.trace() < 0.02
@@ -123,6 +124,18 @@ def test_a_refusal_ends_the_stream_and_says_why(client, name, frozen, setup, rea
             stream.send(0, [0, 0, 0], reading).result()
         with pytest.raises(RequestError, match=message):
             stream.send(1, [0, 0, 0])
+
+
+def test_a_fix_is_not_carried_into_a_new_map_of_the_name(proxy, client, name, rng):
+    freeze_posts(client, name)
+    with Client(proxy.address) as robot, robot.localize(name, start=PATH[0]) as stream:
+        assert send(stream, 0, rng).result().in_map_frame
+        proxy.passing = False
+        proxy.cut()
+        client.delete_map(name)
+        freeze_posts(client, name)
+        proxy.passing = True
+        assert not stream.send(1, geometry.compose(ODOM_T_MAP, PATH[1])).result().in_map_frame
 
 
 def test_closing_waits_for_no_server(tmp_path):

@@ -4,8 +4,7 @@ import resource
 import signal
 import sqlite3
 import urllib.request
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -16,7 +15,7 @@ from graphslam.client import Client, ServiceError
 from graphslam_services.server.child import child_server
 from tests.commands import run
 from tests.service.faults import FAULTS, factors_of, replay_despite
-from tests.service.helpers import eventually, settled, workers
+from tests.service.helpers import eventually, setback_of, settled, workers
 from tests.worlds import chain, world
 
 
@@ -31,7 +30,10 @@ def metric(server, name):
 def test_a_replay_loses_and_repeats_nothing(tmp_path, rng, fault):
     source = tmp_path / "in.slam"
     graphslam.write(world(rng, 2, [Kind.RELATIVE_POSE], count=240)[0], source)
-    struck, served, offline = replay_despite(fault, 3, source, tmp_path / "data", rate=60)
+    for rate in (60, 15, 4):  # on a loaded machine, a fast replay may end before the first fault
+        struck, served, offline = replay_despite(fault, 3, source, tmp_path / f"{rate}", rate)
+        if struck:
+            break
     assert struck
     assert factors_of(served) == factors_of(offline)
     assert served.chi2 == pytest.approx(offline.chi2, rel=1e-5)
@@ -101,8 +103,7 @@ def test_without_space_writes_are_refused_and_later_resume(tmp_path):
         assert refused.value.reason == "STORE_FAILED"
         with client.stream("m") as stream:
             receipt = stream.send(chain(5, start=10))
-            with pytest.raises(ServiceError, match="cannot write"):
-                stream.flush(2)
+            eventually(lambda: "cannot write" in setback_of(stream))
             assert not receipt.done()
             assert [info.factor_count for info in client.list_maps()] == [10]
             assert len(client.poses("m").indices) == len(client.result("m").poses) == 11
@@ -129,11 +130,18 @@ def test_no_map_notices_that_a_worker_died(tmp_path):
 def test_a_solve_ends_with_its_deadline(tmp_path):
     with child_server(tmp_path) as server, Client(server.address) as client:
         client.replay("m", chain(3))
-        with ThreadPoolExecutor(1) as pool:
-            call = pool.submit(client.optimize, "m", timeout_s=2)
-            os.kill(eventually(lambda: workers(server, "solver"))[0], signal.SIGSTOP)
-            assert call.exception().code == "DEADLINE_EXCEEDED"
-        eventually(lambda: not workers(server, "solver"))
+        client.optimize("m")
+        (solver,) = workers(server, "solver")  # which is kept for the next solve
+        os.kill(solver, signal.SIGSTOP)
+
+        def is_ended():
+            with suppress(ServiceError):  # the first call's time may have run out on the way
+                client.optimize("m", timeout_s=1)
+            return solver not in workers(server, "solver")
+
+        with pytest.raises(ServiceError, match="time ran out"):
+            client.optimize("m", timeout_s=1)
+        eventually(is_ended)
         assert client.optimize("m").chi2 == 0
 
 

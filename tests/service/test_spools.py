@@ -23,7 +23,7 @@ from graphslam.v1.batch_pb2 import Batch
 from graphslam.v1.maps_pb2 import AddBatchRequest
 from graphslam.wire.encoding import encode_news
 from tests.commands import run
-from tests.service.helpers import eventually
+from tests.service.helpers import eventually, setback_of
 from tests.worlds import chain
 
 RELEASED = Path(__file__).parents[1] / "releases" / "0.1.0" / "robot.spool"
@@ -297,17 +297,41 @@ def test_a_deleted_maps_batches_reach_no_other(proxy, client, name, spool, made_
     assert (steps_in(client, name), client.get_map(name).sequences) == ([7], {"robot": 1})
 
 
-def test_a_robot_goes_on_in_an_import_of_its_map(proxy, client, name, spool, tmp_path):
-    with Client(proxy.address) as robot, robot.stream(name, spool=spool) as stream:
+@pytest.mark.parametrize("spooled", [True, False])
+@pytest.mark.parametrize(("kept_bytes", "missing"), [(10_000, 0), (0, 1)])
+def test_what_a_restore_took_is_sent_again_or_reported(
+    proxy, client, name, spool, caplog, monkeypatch, spooled, kept_bytes, missing
+):
+    """To go back to an export is to restore one map. test_sequences.py restores whole stores."""
+    monkeypatch.setattr(outbox, "KEPT_BYTES", kept_bytes)
+    backup, options = spool.with_suffix(".slam"), {"spool": spool} if spooled else {}
+    with Client(proxy.address) as robot, robot.stream(name, **options) as stream:
         drive(stream, 0, 3)[-1].result()
-        client.export_map(name, tmp_path / "map.slam")
+        client.export_map(name, backup)
         drive(stream, 3, 5)[-1].result()
         proxy.passing = False
         proxy.cut()
         client.delete_map(name)
-        client.import_map(name, tmp_path / "map.slam")
+        client.import_map(name, backup)
         drive(stream, 5, 6)
         proxy.passing = True
+    assert steps_in(client, name) == [0, 1, 2, *range(3 + missing, 6)]
+    info = client.get_map(name)
+    assert stream.missing_batches == info.missing_batches.get("robot", 0) == missing
+    assert ("lost batches 4 to 4" in caplog.text) == bool(missing)
+    assert any("lacks 1 batches" in warning for warning in info.warnings) == bool(missing)
+    client.export_map(name, backup)
+    assert client.import_map(f"{name}-copy", backup).missing_batches == info.missing_batches
+
+
+def test_a_later_stream_makes_up_for_a_restore(client, name, spool):
+    for start in (0, 3):
+        with client.stream(name, spool=spool) as stream:
+            drive(stream, start, start + 3)
+        client.export_map(name, spool.with_name(f"{start}.slam"))
+    client.delete_map(name)
+    client.import_map(name, spool.with_name("0.slam"))
+    deliver(client, name, spool)
     assert steps_in(client, name) == [*range(6)]
 
 
@@ -316,14 +340,7 @@ def test_a_spooled_stream_waits_for_the_thaw(client, name, spool):
         drive(stream, 0, 2)[-1].result()
         client.configure(name, frozen=True)
         receipts = drive(stream, 2, 20)
-
-        def says_why():
-            with pytest.raises(ServiceError) as waiting:
-                stream.flush(0)
-            assert waiting.value.code == "DEADLINE_EXCEEDED"
-            return "is frozen" in str(waiting.value)
-
-        eventually(says_why)
+        eventually(lambda: "is frozen" in setback_of(stream))
         receipts += drive(stream, 20, 22)
         assert not any(receipt.done() for receipt in receipts)
         client.configure(name, frozen=False)

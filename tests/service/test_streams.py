@@ -49,6 +49,7 @@ def test_a_silent_robot_stalls_no_other_and_a_closure_joins_them(client, name):
         bob.send(meeting)
         eventually(lambda: bob.correction.revision == 22)
         assert_allclose(bob.correction.map_T_odom, [-25, -6, 0], atol=1e-6)
+        eventually(lambda: ann.correction and ann.correction.revision == 22)
         assert_allclose(ann.correction.map_T_odom, 0, atol=1e-6)
 
 
