@@ -109,12 +109,13 @@ def test_a_map_is_reduced_and_marginalised(client, name, rng):
         client.optimize(name)
 
 
-def test_a_lifelong_map_stays_small(client, name, rng, tmp_path):
+def test_a_lifelong_map_stays_small(client, stub, name, tmp_path):
     graph = simulated(tmp_path, landmarks=30, laps=6, labelled=True)[0]
     client.create_map(name)
     client.configure(name, lifelong=True)
-    client.replay(name, graph, rate=300)
-    settled(client, name)
+    for request in pose_by_pose(name, graph, at_once=len(graph.poses) // 8):
+        stub.AddBatch(request)
+        settled(client, name)
     result, full = client.result(name), graphslam.optimize(graph)
     assert len(result.poses) < len(graph.poses) / 3 + 20
     assert len(result.graph.path()[0]) == len(graph.poses)

@@ -53,9 +53,10 @@ def test_a_refused_client_certificate_is_diagnosed(site):
         assert cause in failure(site.address, site.ca, pair)
 
 
-def test_other_faults_of_tls_are_told_apart(site, address):
-    by_name = site.address.replace("127.0.0.1", "localhost")
-    assert "for another host" in failure(by_name, site.ca, site.robot)
+def test_other_faults_of_tls_are_told_apart(site, address, tmp_path):
+    cert, key = certify(tmp_path, "misnamed", host="127.0.0.2")
+    with child_server(tmp_path, f"--tls-cert={cert}", f"--tls-key={key}") as misnamed:
+        assert "for another host" in failure(misnamed.address, cert)
     assert "is not trusted" in failure(site.address, site.stranger[0], site.robot)
     assert "does not use TLS" in failure(address, site.ca)
     assert "GRAPHSLAM_TLS_CA" in failure(site.address, None)
