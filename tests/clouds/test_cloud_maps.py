@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import graphslam
 from graphslam import InputError, Kind, geometry
 from graphslam_frontends.clouds import CloudFolder, map_clouds
-from graphslam_frontends.clouds.motions import magnitudes
 from graphslam_frontends.logs import Cloud
 from tests.towns import corridor, drive, loop, sweep, town
 
@@ -26,7 +25,8 @@ def test_two_real_scans_give_their_transform_from_any_start(data, moved):
     source, target = CloudFolder(data / "clouds")
     result = map_clouds([source, Cloud(1, geometry.transform(moved, target.points))])
     found = geometry.inverse(geometry.compose(result.poses.values[1], moved))
-    shift_m, turn_rad = magnitudes(geometry.between(target_T_source, found))
+    error = geometry.logarithm(geometry.between(target_T_source, found))
+    shift_m, turn_rad = np.linalg.norm(error.reshape(2, 3), axis=1)
     assert shift_m < 0.05 and np.degrees(turn_rad) < 0.5
 
 

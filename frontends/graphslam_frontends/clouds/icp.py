@@ -1,125 +1,166 @@
 """Point-to-plane ICP that leaves alone what the scene does not determine.
 
-Open3D finds the planes and the neighbours. Its own ICP slides along a bare corridor, sums in an
-order that changes from run to run, and states the information of a point-to-point fit.
+Open3D's ICP slides along a bare corridor, sums in an order that changes from run to run, and
+states the information of a point-to-point fit.
 """
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam_frontends.clouds.motions import moved
+from graphslam_frontends.clouds.pairing import FINEST_NOISE, Pairs, descend, empty_pairs
 from graphslam_frontends.clouds.surfaces import Surface
 
-# Lengths are in voxels. Each stage has the scale of its robust loss, and takes every nth point.
-STAGES = (4.0, 6), (1.5, 4), (0.5, 2), (0.2, 1)
-MOST_STEPS = 12  # in a stage
-FINEST_NOISE = 0.1  # that a plane is trusted to
-LEAST_ALIGNMENT = 0.7  # the cosine between the normals of a pair
+# The scale of each stage's robust loss in voxels, and its points. A stage converges from about
+# three times its scale, and only the last needs many points.
+STAGES = (4.0, 250), (1.5, 250), (0.5, 500), (0.2, 2000)
+COARSE = 2  # of those stages, which suffice to rank guesses
+REFINED = 2  # of the ranked guesses: the best, and a rival
 # A direction of motion with a smaller share of the constraints is not observed.
-LEAST_SHARE = 0.002
+# In a bare corridor, the rings of one viewpoint feign up to 0.0013, and those of many 0.0001.
+LEAST_SHARE_OF_ONE_VIEW, LEAST_SHARE = 0.004, 0.0005
+ONE_VIEW = 4  # voxels of baseline, within which the rings have not yet filled their gaps
 # Neighbours share their planes' errors, so the pairs count for at most so many independent ones.
 INDEPENDENT_PAIRS = 200
-BIAS = 0.03  # from the sensor's calibration and the blur of its motion, which no count averages out
+BIAS = 0.02  # voxels, from the sensor's calibration and its motion, which no count averages out
+ON_PLANE = 0.3  # voxels; a point that is nearer to the target's plane is an inlier
+CLOSE = 0.15  # voxels; the same for telling neighbouring minima apart
+REAL_GAIN = 0.1  # in the sum of the shares, above which a slide was no chance
+FEW_PLANES = 0.01  # a direction that a smaller share of the planes face has little say
+_NOTHING_FREE = np.zeros((6, 6))
 
 
 @dataclass(frozen=True, eq=False)
-class Match:
+class Registration:
     target_T_source: Floats
     information: Floats
     """Of a small motion in the source's frame, translation first; zero along what is free."""
     observed: int
     """How many of the six directions of motion the scene determines."""
-    agreement: float
-    """The share of the source's planes that lie on the target, in the direction where it is least.
+    shares: Floats
+    """The share of the source's planes that lie on the target, for three directions, ascending.
 
     A floor matches a floor anywhere, so a plain share of the points would say little.
     """
 
+    @classmethod
+    def unmatched(cls, guess: Floats) -> "Registration":
+        return cls(guess, np.zeros((6, 6)), 0, np.zeros(3))
 
-@dataclass(frozen=True, eq=False)
-class _Pairs:
-    """Rotations are scaled by the source's reach, so that all six directions compare."""
-
-    errors: Floats
-    weights: Floats
-    rows: Floats
-    """∂error/∂motion, by the target's normals."""
-    own_rows: Floats
-    """The same by the source's normals."""
-    distances: Floats
+    @property
+    def agreement(self) -> float:
+        """The mean of the two lower shares. The lowest alone drops when a wall comes into view."""
+        return float(self.shares[:2].mean())
 
 
-def align(source: Surface, target: Surface, guess: Floats) -> Match:
-    """`guess` is target_T_source."""
-    voxel_m, pose = max(source.voxel_m, target.voxel_m), guess
-    units = np.repeat([1, source.reach_m], 3)
-    for scale, stride in STAGES:
-        for _ in range(MOST_STEPS):
-            pairs = _pair(source, target, pose, scale * voxel_m, stride)
-            axes, stiffness = _observed(pairs)
-            step = -axes @ (axes.T @ (pairs.rows.T @ (pairs.weights * pairs.errors)) / stiffness)
-            pose = moved(pose, step / units)
-            if np.linalg.norm(step) < 0.02 * scale * voxel_m:
-                break
-    pairs = _pair(source, target, pose, STAGES[-1][0] * voxel_m, 1)
-    axes, stiffness = _observed(pairs)
+def align(
+    source: Surface, target: Surface, guess: Floats, *, measured: bool = False
+) -> Registration:
+    """`guess` is target_T_source. If it was `measured`, it also holds against a feigned hold."""
+    pose, pairs = _graduated(source, target, guess, _NOTHING_FREE)
+    one_view = target.baseline_m < ONE_VIEW * target.voxel_m
+    axes, stiffness = _observed(pairs, LEAST_SHARE_OF_ONE_VIEW if one_view else LEAST_SHARE)
     if not len(stiffness):
-        return Match(guess, np.zeros((6, 6)), 0, 0.0)
-    # Take back what the coarse stages moved along directions that turned out to be free.
-    slide = geometry.logarithm(geometry.between(pose, guess)) * units
-    pose = moved(pose, (slide - axes @ (axes.T @ slide)) / units)
-    total = pairs.weights.sum()
-    variance = pairs.weights @ pairs.errors**2 / min(INDEPENDENT_PAIRS, total / 4) / stiffness
-    information = axes / (variance + (BIAS * voxel_m) ** 2) @ axes.T * np.outer(units, units)
-    return Match(pose, information, len(stiffness), _agreement(source, pairs, voxel_m))
+        return Registration.unmatched(guess)
+    held = axes if measured or len(stiffness) == 6 else _observed(pairs, LEAST_SHARE)[0]
+    if held.shape[1] < 6:  # again, without the slide along what turned out to be free
+        again = _graduated(source, target, guess, np.eye(6) - held @ held.T)
+        gain = _shares(source, pairs, CLOSE).sum() - _shares(source, again[1], CLOSE).sum()
+        if measured or gain < REAL_GAIN:
+            pose, pairs = again
+    used, units = pairs.weights > 0, np.repeat([1, source.reach_m], 3)
+    count = min(INDEPENDENT_PAIRS, pairs.weights.sum() / 4) + 1e-9
+    variance = pairs.weights[used] @ pairs.errors[used] ** 2 / count / stiffness
+    shares = _shares(source, pairs)  # what does not fit may have pulled the rest aside
+    variance += (BIAS * max(source.voxel_m, target.voxel_m) / max(shares[:2].mean(), 0.1) ** 2) ** 2
+    information = axes / variance @ axes.T * np.outer(units, units)
+    return Registration(pose, information, len(stiffness), shares)
 
 
-def _pair(source: Surface, target: Surface, pose: Floats, scale_m: float, stride: int) -> _Pairs:
-    rotation, voxel_m = geometry.rotation_matrix(pose), max(source.voxel_m, target.voxel_m)
-    points, own_normals = source.points[::stride], source.normals[::stride]
-    placed = points @ rotation.T + pose[:3]
-    nearest, distances = target.nearest(placed)
-    errors = np.einsum("ij,ij->i", placed - target.points[nearest], target.normals[nearest])
-    normals = target.normals[nearest] @ rotation
-    cosines = np.einsum("ij,ij->i", normals, own_normals)
-    trusted = max(FINEST_NOISE * voxel_m, scale_m / 4) ** 2
-    flat = np.isfinite(source.roughness[::stride])
-    weights = (
-        (distances < 2 * (scale_m + voxel_m))
-        * (~flat | (np.abs(cosines) > LEAST_ALIGNMENT))
-        / (1 + target.roughness[nearest] / trusted)
-        / (1 + (errors / scale_m) ** 2) ** 2  # Geman-McClure
-    )
-    own_normals = np.where(flat[:, None], own_normals * np.sign(cosines)[:, None], normals)
-    rows, own_rows = (
-        np.hstack([n, np.cross(points, n) / source.reach_m]) for n in (normals, own_normals)
-    )
-    return _Pairs(errors, weights, rows, own_rows, distances)
+def align_best(
+    source: Surface,
+    target: Surface,
+    guesses: Iterable[Floats],
+    handicap: Callable[[Floats], float] = lambda _: 0.0,
+) -> list[Registration]:
+    """Align from those few of many guesses that do best in the coarse stages, and end apart.
+
+    `handicap` is the agreement that a pose forfeits by being unlikely.
+    """
+    tries = [_descend(source, target, guess, STAGES[:COARSE]) for guess in guesses]
+    tries.sort(key=lambda tried: handicap(tried[0]) - _shares(source, tried[1])[:2].mean())
+    starts: list[Floats] = []
+    for pose, _ in tries:
+        if len(starts) < REFINED and all(differ(source, pose, start) for start in starts):
+            starts.append(pose)
+    return [align(source, target, start) for start in starts]
 
 
-def _observed(pairs: _Pairs) -> tuple[Floats, Floats]:
+def displacement_m(motion: Floats, reach_m: float) -> Floats:
+    """Return about how far a motion moves the points at that range."""
+    tangent = geometry.logarithm(motion)
+    shift_m, turn_rad = (np.linalg.norm(part, axis=-1) for part in np.split(tangent, 2, axis=-1))
+    return shift_m + turn_rad * reach_m
+
+
+def differ(source: Surface, pose: Floats, other: Floats) -> bool:
+    """Whether two poses of a cloud are too far apart to be the same minimum."""
+    apart_m = displacement_m(geometry.between(pose, other), source.reach_m)
+    return bool(apart_m > STAGES[1][0] * source.voxel_m)
+
+
+def _graduated(
+    source: Surface, target: Surface, guess: Floats, free: Floats
+) -> tuple[Floats, Pairs]:
+    """Start at each coarse stage in turn, and take the best to the last stage.
+
+    A wide loss reaches a far minimum, but it also drags what is new in view onto the nearest wall.
+    """
+    tries = [_descend(source, target, guess, STAGES[k:-1], free) for k in range(len(STAGES) - 1)]
+    pose, _ = max(tries, key=lambda tried: _shares(source, tried[1], CLOSE).sum())
+    return _descend(source, target, pose, STAGES[-1:], free)
+
+
+def _descend(
+    source: Surface,
+    target: Surface,
+    guess: Floats,
+    stages: Sequence[tuple[float, int]],
+    free: Floats = _NOTHING_FREE,
+) -> tuple[Floats, Pairs]:
+    """The pairs are those from before the last step, which was small."""
+    pose, voxel_m, system = np.array(guess), max(source.voxel_m, target.voxel_m), np.empty((6, 7))
+    for scale, most in stages:
+        pairs = empty_pairs(len(source.points), most)
+        lengths_m = scale * voxel_m, voxel_m, source.reach_m
+        descend(source.patches, target.patches, pose, lengths_m, pairs, free, system)
+    return pose, pairs
+
+
+def _observed(pairs: Pairs, least_share: float) -> tuple[Floats, Floats]:
     """Return the directions of motion that the pairs determine, as columns, and how stiffly.
 
     Noisy normals feign a hold along a bare wall, but the two clouds do not agree on it.
     """
-    weighted = pairs.rows.T * pairs.weights
-    stiffness, axes = np.linalg.eigh(weighted @ pairs.rows)
-    agreed = np.einsum("ik,ij,jk->k", axes, weighted @ pairs.own_rows, axes)
-    real = np.minimum(agreed, stiffness) > LEAST_SHARE * pairs.weights.sum() + 1e-3
+    weighted = pairs.jacobians.T * pairs.weights
+    stiffness, axes = np.linalg.eigh(weighted @ pairs.jacobians)
+    agreed = np.einsum("ik,ij,jk->k", axes, weighted @ pairs.own_jacobians, axes)
+    real = np.minimum(agreed, stiffness) > least_share * pairs.weights.sum() + 1e-3
     return axes[:, real], stiffness[real]
 
 
-def _agreement(source: Surface, pairs: _Pairs, voxel_m: float) -> float:
-    flatness = 1 / (1 + source.roughness / (FINEST_NOISE * voxel_m) ** 2)
+def _shares(source: Surface, pairs: Pairs, within: float = ON_PLANE) -> Floats:
+    roughness = source.patches.roughness[pairs.samples]
+    flatness = 1 / (1 + roughness / (FINEST_NOISE * source.voxel_m) ** 2)
     # A small cloud, such as a covered sensor's, lies within a large one's voxel of any corner.
-    near = (np.abs(pairs.errors) < 0.5 * source.voxel_m) & (pairs.distances < 3 * voxel_m)
-    normals = pairs.own_rows[:, :3]
-    slack = 5 * LEAST_SHARE * flatness.sum() * np.eye(3) + 1e-9 * np.eye(3)
+    near = np.abs(pairs.errors) < within * source.voxel_m
+    normals = pairs.own_jacobians[:, :3]
+    slack = FEW_PLANES * flatness.sum() * np.eye(3) + 1e-9 * np.eye(3)
     whole, matched = ((normals.T * share) @ normals for share in (flatness, flatness * near))
     typical = np.trace(matched) / (np.trace(whole) + 1e-9)
-    return float(
-        np.linalg.eigvals(np.linalg.solve(whole + slack, matched + typical * slack)).real.min()
+    return np.sort(
+        np.linalg.eigvals(np.linalg.solve(whole + slack, matched + typical * slack)).real
     )

@@ -1,119 +1,142 @@
-"""Loop closures: which earlier key frames to try, and whether they fit."""
+"""Loop closures: which earlier places to try. They also relocalise a robot that was lost."""
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import coo_array, csgraph
 
 import graphslam
 from graphslam import geometry
-from graphslam.arrays import Floats
-from graphslam.graph import Graph
-from graphslam_frontends.clouds.consensus import global_guesses
-from graphslam_frontends.clouds.icp import Match, align
-from graphslam_frontends.clouds.key_frames import KeyFrames
-from graphslam_frontends.clouds.motions import magnitudes
-from graphslam_frontends.clouds.odometry import CLEARLY_BETTER, SUBMAP_FRAMES
-from graphslam_frontends.clouds.surfaces import Surface
+from graphslam.arrays import Floats, Mask
+from graphslam_frontends.clouds.icp import Registration, displacement_m
+from graphslam_frontends.clouds.key_frames import KeyClouds
+from graphslam_frontends.clouds.places import (
+    EITHER_SIDE,
+    LEAST_LIKENESS,
+    NEAR_REACHES,
+    CloudPlace,
+    next_places,
+    register_anywhere,
+    register_near,
+)
+from graphslam_frontends.clouds.updates import GraphUpdates
 
-# Lengths are in reaches.
-SHORTEST_LOOP, NEAR = 3.0, 0.6
-SEARCH_STEP = 0.25  # from one search to the next
-# The most that odometry is taken to be off: as a share of the way, and in radians for each reach.
-DRIFT, TURN_DRIFT, LEAST_TURN_RAD = 0.1, 0.01, 0.3
-LEAST_AGREEMENT = 0.55
-LOOK_BINS = 16
-LEAST_LIKENESS = 0.85
+SHORTEST_LOOP_REACHES = 3.0  # what is nearer along the path is in tracking's own submap, or nearly
+# The most that tracking is taken to be off: as a share of the way, and in radians for each reach.
+DRIFT, TURN_DRIFT = 0.1, 0.01
+LEAST_DOUBT_VOXELS, LEAST_DOUBT_RAD = 6, 0.3  # the same after no way at all: what ICP can mend
+SOLVE_BEYOND_VOXELS = 2  # a closure that is nearer to the estimate would not change the next search
+TRIES_WHEN_LOST = 3  # places that look alike; the right one is nearly always among so many
+EAGER_PLACES = 4  # after tracking is lost, that get so many tries. Later ones get one.
 
 
 class LoopCloser:
-    """Adds closures to the graph, and corrects the key frames' running estimate by them."""
+    """Adds closures, and keeps a running estimate of the key frames' poses by them."""
 
-    def __init__(self, graph: Graph, key_frames: KeyFrames) -> None:
-        self._graph, self._keys = graph, key_frames
-        self._looks: Floats = np.empty((0, LOOK_BINS**2))
-        self._searched = 0
+    def __init__(self, updates: GraphUpdates, key_frames: KeyClouds) -> None:
+        self._updates, self._keys = updates, key_frames
+        self._poses: Floats = np.empty((0, 7))
+        self._places: list[CloudPlace] = []
+        self._closures: dict[int, tuple[int, int]] = {}  # by factor id
+        self._rejected: set[int] = set()
+        self._done = 0  # key frames
 
     def catch_up(self, *, last: bool = False) -> None:
-        """Search from each new key frame that is far enough from the last search."""
-        keys = self._keys
-        for index in range(len(self._looks), len(keys)):
-            self._looks = np.vstack([self._looks, _look(keys.points(index))])
-            frame, before = keys.frames[index], keys.frames[self._searched]
-            way = (frame.travelled_m - before.travelled_m) / frame.reach_m
-            if way > SEARCH_STEP or frame.stretch > before.stretch:
-                self._search(index)
-        if last and self._searched < len(keys) - 1:
-            self._search(len(keys) - 1)
+        """Search from each new place whose submap is whole."""
+        frames = self._keys.frames
+        for index in range(len(self._poses), len(frames)):
+            pose = frames[index].tracked
+            if index:
+                step = geometry.between(frames[index - 1].tracked, pose)
+                pose = geometry.compose(self._poses[-1], step)
+            self._poses = np.vstack([self._poses, pose])
+        ready = range(self._done, len(frames) - (0 if last else EITHER_SIDE))
+        self._done += len(ready)
+        for place in next_places(self._keys, ready, self._places[-1] if self._places else None):
+            self._search(place)
+            self._places.append(place)
 
-    def _search(self, index: int) -> None:
-        self._searched, keys = index, self._keys
-        for earlier in dict.fromkeys(self._candidates(index)):
-            if match := self._register(index, earlier):
-                pose, frame = match.target_T_source, keys.frames[index]
-                self._graph.add_relative_pose(earlier, index, pose, information=match.information)
-                shift_m, turn_rad = self._surprise(index, earlier, pose)
-                if shift_m + turn_rad * frame.reach_m > 2 * frame.voxel_m:
-                    keys.poses = graphslam.optimize(self._graph, robust=True).poses.values
+    def untied(self, rejected: set[int]) -> list[int]:
+        """Return the first key frame of each part that no closure ties to those before it."""
+        self._rejected = rejected
+        parts = csgraph.connected_components(self._links(), directed=False)[1]
+        return sorted(np.unique(parts, return_index=True)[1].tolist())[1:]
+
+    def _search(self, place: CloudPlace) -> None:
+        for earlier, match in self._matches(place):
+            if match:
+                factor, pose = self._updates.new_id(), match.target_T_source
+                self._closures[factor] = earlier, place.index
+                self._updates.pending.add_relative_pose(
+                    earlier, place.index, pose, information=match.information, ids=factor
+                )
+                surprise = geometry.between(self._expected(earlier, place.index), pose)
+                frame = place.frame
+                if displacement_m(surprise, frame.reach_m) > SOLVE_BEYOND_VOXELS * frame.voxel_m:
+                    self._updates.flush()
+                    result = graphslam.optimize(self._updates.whole, robust=True)
+                    self._poses = result.poses.values
+                    self._rejected = {rejection.id for rejection in result.rejected}
                 return
 
-    def _candidates(self, index: int) -> Iterator[int]:
-        """Yield the nearest key frame, and the one that looks most alike of those within reach."""
-        keys, reach_m = self._keys, self._keys.frames[index].reach_m
-        ways_m = self._ways_m(index)
-        distances_m = np.linalg.norm(keys.poses[:index, :3] - keys.poses[index, :3], axis=1)
-        old = ways_m > SHORTEST_LOOP * reach_m
-        old[max(0, index - SUBMAP_FRAMES) :] &= np.isinf(ways_m[-SUBMAP_FRAMES:])
-        if (near := np.flatnonzero(old & (distances_m < NEAR * reach_m))).size:
-            yield int(near[distances_m[near].argmin()])
-        likeness = self._looks[:index] @ self._looks[index]
-        likeness *= old & (distances_m < NEAR * reach_m + DRIFT * ways_m)
-        if likeness.max() > LEAST_LIKENESS:
-            yield int(likeness.argmax())
+    def _matches(self, place: CloudPlace) -> Iterator[tuple[int, Registration | None]]:
+        """Try the nearest key frame from the estimate, then look-alikes from their features."""
+        index, frame, old = place.index, place.frame, self._old(place)
+        if not old.any():
+            return
+        ways_m = csgraph.dijkstra(self._links(), directed=False, indices=index)[:index]
+        distances_m = np.linalg.norm(self._poses[:index, :3] - self._poses[index, :3], axis=1)
 
-    def _register(self, index: int, earlier: int) -> Match | None:
-        keys, frame = self._keys, self._keys.frames[index]
-        points, way_m = keys.points(index), self._ways_m(index)[earlier]
+        def plausible(earlier: int, pose: Floats) -> bool:
+            surprise = geometry.logarithm(geometry.between(self._expected(earlier, index), pose))
+            shift_m, turn_rad = np.linalg.norm(surprise.reshape(2, 3), axis=1)
+            return bool(
+                shift_m < LEAST_DOUBT_VOXELS * frame.voxel_m + DRIFT * ways_m[earlier]
+                and turn_rad < LEAST_DOUBT_RAD + TURN_DRIFT * ways_m[earlier] / frame.reach_m
+            )
 
-        def plausible(pose: Floats) -> bool:
-            shift_m, turn_rad = self._surprise(index, earlier, pose)
-            most_turn_rad = LEAST_TURN_RAD + TURN_DRIFT * way_m / frame.reach_m
-            return bool(shift_m < 6 * frame.voxel_m + DRIFT * way_m and turn_rad < most_turn_rad)
+        def anywhere(earlier: int) -> tuple[int, Registration | None]:
+            target = CloudPlace(self._keys, earlier)
+            return earlier, register_anywhere(place, target, lambda pose: plausible(earlier, pose))
 
-        guesses = global_guesses(points, keys.points(earlier), frame.voxel_m)
-        guesses = [geometry.between(keys.poses[earlier], keys.poses[index]), *guesses]
-        source = Surface.of(points, frame.voxel_m)
-        target = keys.submap(earlier, range(earlier - 2, min(earlier + 3, index)))
-        best, bar = None, LEAST_AGREEMENT
-        for guess in filter(plausible, guesses):
-            match = align(source, target, guess)
-            if match.observed == 6 and match.agreement > bar and plausible(match.target_T_source):
-                best, bar = match, match.agreement + CLEARLY_BETTER
-        return best
+        untied = old & np.isinf(ways_m)
+        in_segment = sum(other.frame.segment == frame.segment for other in self._places)
+        eager = bool(untied.any()) and in_segment < EAGER_PLACES
+        near = old & (distances_m < NEAR_REACHES * frame.reach_m)
+        if near.any():
+            nearest = int(np.where(near, distances_m, np.inf).argmin())
+            target = CloudPlace(self._keys, nearest)
+            match = register_near(place, target, self._expected(nearest, index))
+            yield nearest, match if match and plausible(nearest, match.target_T_source) else None
+        within = old & (distances_m < NEAR_REACHES * frame.reach_m + DRIFT * ways_m)
+        others = [other for other in self._places if within[other.index]]
+        likeness = np.array([other.descriptor @ place.descriptor for other in others])
+        for k in np.argsort(-likeness)[: TRIES_WHEN_LOST if eager else 1]:
+            if eager or likeness[k] > LEAST_LIKENESS:
+                yield anywhere(others[k].index)
+        if eager:
+            yield anywhere(int(np.flatnonzero(untied)[-1]))
 
-    def _ways_m(self, index: int) -> Floats:
-        """Return the way from each earlier key frame: infinite where the track was lost on it."""
-        *earlier, frame = self._keys.frames[: index + 1]
-        return np.array(
-            [
-                frame.travelled_m - f.travelled_m if f.stretch == frame.stretch else np.inf
-                for f in earlier
-            ]
-        )
+    def _old(self, place: CloudPlace) -> Mask:
+        """Mark the earlier key frames that tracking does not already tie to a place."""
+        frame, earlier = place.frame, self._keys.frames[: place.index]
+        ways_m = frame.travelled_m - np.array([other.travelled_m for other in earlier])
+        old = ways_m > SHORTEST_LOOP_REACHES * frame.reach_m
+        old[-2 * EITHER_SIDE :] = False  # their submaps share key frames with its own
+        return old | np.array([other.segment != frame.segment for other in earlier], bool)
 
-    def _surprise(self, index: int, earlier: int, pose: Floats) -> tuple[Floats, Floats]:
-        """Return how far, and by what angle, earlier_T_robot is from the running estimate."""
-        expected = geometry.between(self._keys.poses[earlier], self._keys.poses[index])
-        return magnitudes(geometry.between(expected, pose))
+    def _links(self) -> coo_array:
+        """Return the way between tied key frames, along which drift builds up."""
+        frames = self._keys.frames
+        links = [
+            (k - 1, k, frames[k].travelled_m - frames[k - 1].travelled_m)
+            for k in range(1, len(frames))
+            if frames[k].segment == frames[k - 1].segment
+        ]
+        links += [(*ends, 0.0) for f, ends in self._closures.items() if f not in self._rejected]
+        starts, ends, ways_m = np.reshape(links, (-1, 3)).T
+        places = starts.astype(np.int32), ends.astype(np.int32)
+        return coo_array((ways_m + 1e-9, places), (len(frames),) * 2)  # a zero would be no link
 
-
-def _look(points: Floats) -> Floats:
-    """Return a unit vector that does not depend on how the sensor was turned.
-
-    It counts the points by their range, and by their height over the plane that fits them best.
-    """
-    centred = points - points.mean(axis=0)
-    up = np.linalg.eigh(centred.T @ centred)[1][:, 0]
-    ranges, heights = np.linalg.norm(points, axis=1), np.abs(points @ up)
-    edges = np.linspace(0, np.median(ranges), LOOK_BINS + 1)
-    counts = np.histogram2d(ranges, heights, [3 * edges, edges])[0].ravel()
-    return np.sqrt(counts / max(counts.sum(), 1))
+    def _expected(self, earlier: int, index: int) -> Floats:
+        return geometry.between(self._poses[earlier], self._poses[index])

@@ -6,24 +6,28 @@ from os import PathLike
 from pathlib import Path
 
 import graphslam
+from graphslam.arrays import Floats
 from graphslam.formats import check_writable
 from graphslam.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam.model.extras import require_open3d
 from graphslam.result import Result
+from graphslam_frontends.clouds.archive import write_key_frames
+from graphslam_frontends.clouds.doubts import LISTED, TOO_FEW, CloudFault
 from graphslam_frontends.clouds.files import write_merged
-from graphslam_frontends.clouds.key_frames import KeyFrames
+from graphslam_frontends.clouds.key_frames import KeyClouds, merged
 from graphslam_frontends.clouds.loops import LoopCloser
-from graphslam_frontends.clouds.odometry import FARTHEST_M, LEAST_POINTS, Odometry
-from graphslam_frontends.logs.readings import Cloud, Recording, Scan
-
-_TOO_FEW = f"fewer than {LEAST_POINTS} points within {FARTHEST_M / 1000:g} km of the sensor"
+from graphslam_frontends.clouds.odometry import LidarOdometry
+from graphslam_frontends.clouds.updates import GraphUpdates
+from graphslam_frontends.logs.readings import Cloud, Recording, Scan, first_few
 
 
 def map_clouds(
     clouds: Iterable[Cloud] | Recording,
     *,
     ply: str | PathLike[str] | None = None,
+    key_frames: str | PathLike[str] | None = None,
+    send: Callable[[Graph], object] | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> Result:
     """Return a graph with a pose for each key frame, and a waypoint for each cloud.
@@ -32,47 +36,59 @@ def map_clouds(
 
     Args:
         ply: Where to write the merged cloud.
+        key_frames: Where to write the `.npz` file that `link_by_clouds` and `draw_cloud_grid` read.
+        send: Called at each key frame with the new poses and factors, as for a robot's stream.
         progress: Called with the count of clouds done.
     """
     require_open3d()
-    if ply is not None:
-        check_writable(Path(ply), [".ply"])
-    graph, count = Graph(3), 0
+    for path, suffix in (ply, ".ply"), (key_frames, ".npz"):
+        if path is not None:
+            check_writable(Path(path), [suffix])
+    updates, count = GraphUpdates(send), 0
     with tempfile.TemporaryFile() as scratch:
-        key_frames = KeyFrames(scratch)
-        odometry, loops = Odometry(graph, key_frames), LoopCloser(graph, key_frames)
+        keys = KeyClouds(scratch)
+        odometry, loops = LidarOdometry(updates, keys), LoopCloser(updates, keys)
         for count, cloud in enumerate(clouds, 1):
             if isinstance(cloud, Scan):
                 raise InputError("these are a planar laser's scans; pass them to map_scans")
+            known = len(keys)
             odometry.add(cloud)
-            loops.catch_up()
+            if len(keys) > known:
+                loops.catch_up()
+                updates.flush()
             if progress:
                 progress(count)
         odometry.finish()
-        if len(key_frames) < 2:
+        if len(keys) < 2:
             raise InputError(
-                f"a map takes two clouds or more; of the {count:,} given, {len(odometry.sparse):,} "
-                f"have {_TOO_FEW}. Give a cloud for each sweep, in the sensor's frame and in metres"
+                f"a map takes two clouds or more; of the {count:,} given, "
+                f"{len(odometry.doubts.clouds[CloudFault.SPARSE]):,} have {TOO_FEW}. "
+                "Give a cloud for each sweep, in the sensor's frame and in metres"
             )
         loops.catch_up(last=True)
-        graph.warnings += clouds.warnings if isinstance(clouds, Recording) else []
-        graph.warnings += _warnings(odometry, count)
-        result = graphslam.optimize(graph, robust=True)
+        updates.flush()
+        updates.whole.warnings += clouds.warnings if isinstance(clouds, Recording) else []
+        updates.whole.warnings += odometry.doubts.warnings()
+        result = graphslam.optimize(updates.whole, robust=True)
+        _warn_of_untied(result, loops.untied({rejected.id for rejected in result.rejected}))
+        if key_frames is not None:
+            write_key_frames(keys, result.graph, Path(key_frames))
         if ply is not None:
-            key_frames.poses = result.poses.values
-            write_merged(key_frames.merged(), Path(ply))
+            write_ply(keys, result.poses.values, Path(ply))
     return result
 
 
-def _warnings(odometry: Odometry, count: int) -> list[str]:
-    faults = {
-        f"have {_TOO_FEW}": odometry.sparse,
-        "fit none of those before them": odometry.unmatched,
-        "leave some of the motion open, as a bare corridor or field does": odometry.degenerate,
-    }
-    return [
-        f"{len(stamps):,} of {count:,} clouds {fault}, the first at time {stamps[0]:.3f}; "
-        "there the path goes on at its last speed"
-        for fault, stamps in faults.items()
-        if stamps
-    ]
+def write_ply(keys: KeyClouds, poses: Floats, path: Path) -> None:
+    write_merged(merged(keys.placed(range(len(keys)), poses), keys.spacing_m), path)
+
+
+def _warn_of_untied(result: Result, firsts: list[int]) -> None:
+    if firsts:
+        times = first_few([f"{stamp:.3f}" for stamp in result.poses.stamps[firsts]], LISTED)
+        warning = (
+            f"tracking was lost at time {times}, and no later cloud shows a place from before; "
+            "what follows may lie anywhere in the map. Record odometry, or revisit a known place"
+        )
+        for warnings in result.warnings, result.graph.warnings:
+            if warning not in warnings:
+                warnings.append(warning)

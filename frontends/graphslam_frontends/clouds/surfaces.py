@@ -1,84 +1,108 @@
 """Clouds thinned to an even density, with the plane that each point lies on."""
 
-from dataclasses import dataclass
+import math
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from graphslam.arrays import Floats, Ints
-from graphslam.model.extras import require_open3d
+from graphslam.compiled import kernel
+from graphslam.geometry.algebra import ZERO, Vector, add, cross, inner, scale, subtract
+from graphslam_frontends.clouds.neighbours import KdTree, kd_tree, search, thinned
 
-POINTS = 5000  # of a cloud, after thinning; this sets the voxel, and so every other length
-KEPT_SHARE = 0.8  # of a cloud that has fewer
-VOXEL_RANGE_M = 0.002, 5.0
-NEIGHBOURS = 16
+# Voxels in a cloud's reach. A lidar's rings are about 2° apart, so a finer voxel would show rings
+# where there are planes, and a coarser one loses detail. This sets every other length.
+VOXELS_IN_REACH = 20
+VOXEL_RANGE_M = 0.002, 5.0  # from a depth camera's noise to an aircraft's lidar
+NEIGHBOURS = 12  # that a plane is fitted to: a point, and about two voxels round it
 LEAST_WIDTH = 0.04  # variance across a patch, as a share of that along it: less is a lidar's ring
-FEATURE_VOXELS, FEATURE_RADIUS_VOXELS = 4, 20
 
 
-@dataclass(frozen=True, eq=False)
-class Surface:
-    points: Floats
+class Patches(NamedTuple):
+    """The plane round each point of a tree, which is fitted when it is first needed."""
+
+    tree: KdTree
     normals: Floats
     roughness: Floats
-    """The variance of a point's neighbours along its normal; infinite if they lie in a line."""
-    voxel_m: float
+    """The variance along the normal: infinite if the neighbours lie in a line, NaN until fitted."""
+    rows: Ints
+    squares: Floats
+    """Work space for the neighbours, as `rows` is."""
 
-    @classmethod
-    def of(cls, points: Floats, voxel_m: float) -> "Surface":
-        cloud = _cloud(points).voxel_down_sample(voxel_m)
-        cloud.estimate_covariances(require_open3d().geometry.KDTreeSearchParamKNN(NEIGHBOURS))
-        spreads, axes = np.linalg.eigh(np.asarray(cloud.covariances))
-        wide = spreads[:, 1] > LEAST_WIDTH * spreads[:, 2]
-        roughness = np.where(wide, spreads[:, 0].clip(0), np.inf)
-        return cls(np.array(cloud.points), axes[:, :, 0], roughness, voxel_m)
+
+class Surface:
+    """`baseline_m` is how far apart the viewpoints of the points were."""
+
+    def __init__(self, points: Floats, voxel_m: float, baseline_m: float = 0.0) -> None:
+        tree = kd_tree(thinned(points, voxel_m))
+        self.points, self.voxel_m, self.baseline_m = tree.points, voxel_m, baseline_m
+        normals, roughness = np.zeros_like(tree.points), np.full(len(tree.points), np.nan)
+        work = np.empty(NEIGHBOURS, int), np.empty(NEIGHBOURS)
+        self.patches = Patches(tree, normals, roughness, *work)
 
     @cached_property
     def reach_m(self) -> float:
         """How far away a typical point is."""
         return max(float(np.median(np.linalg.norm(self.points, axis=1))), self.voxel_m)
 
-    def nearest(self, points: Floats) -> tuple[Ints, Floats]:
-        """Return the row of the nearest own point to each of these, and its distance."""
-        rows, squares = self._index.knn_search(require_open3d().core.Tensor(points), 1)
-        return rows.numpy()[:, 0], np.sqrt(squares.numpy()[:, 0])
 
-    @cached_property
-    def _index(self) -> Any:
-        core = require_open3d().core
-        index = core.nns.NearestNeighborSearch(core.Tensor(self.points))
-        index.knn_index()
-        return index
+def fitting_voxel(points: Floats, guess_m: float = 0.1) -> float:
+    """Return the voxel that suits the cloud's reach. A guess within a fifth of it is kept.
 
-
-def features(points: Floats, voxel_m: float) -> tuple[Floats, Floats]:
-    """Return some of a cloud's points, and the fast point feature histogram (FPFH) of each."""
-    open3d = require_open3d()
-    cloud = _cloud(points).voxel_down_sample(FEATURE_VOXELS * voxel_m)
-    cloud.estimate_normals(open3d.geometry.KDTreeSearchParamKNN(NEIGHBOURS))
-    cloud.orient_normals_towards_camera_location()
-    near = open3d.geometry.KDTreeSearchParamHybrid(FEATURE_RADIUS_VOXELS * voxel_m, 80)
-    histograms = open3d.pipelines.registration.compute_fpfh_feature(cloud, near)
-    return np.array(cloud.points), np.array(histograms.data).T
-
-
-def thinned(points: Floats, voxel_m: float) -> Floats:
-    """Return the mean of each voxel's points."""
-    return np.array(_cloud(points).voxel_down_sample(voxel_m).points)
-
-
-def fitting_voxel(points: Floats, guess_m: float) -> float:
-    """Return a voxel that leaves about POINTS of them. A guess that does so is kept."""
-    cloud, wanted = _cloud(points), min(POINTS, KEPT_SHARE * len(points))
+    The reach is taken after thinning, so that it does not depend on how dense the near field is.
+    """
     for _ in range(12):
-        excess = len(cloud.voxel_down_sample(guess_m).points) / wanted
-        if 0.85 < excess < 1.15:
+        reach_m = np.median(np.linalg.norm(thinned(points, guess_m), axis=1))
+        wanted_m = float(np.clip(reach_m / VOXELS_IN_REACH, *VOXEL_RANGE_M))
+        if 1 / 1.2 < wanted_m / guess_m < 1.2:
             break
-        guess_m = float(np.clip(guess_m * excess**0.7, *VOXEL_RANGE_M))
+        guess_m = wanted_m
     return guess_m
 
 
-def _cloud(points: Floats) -> Any:
-    open3d = require_open3d()
-    return open3d.geometry.PointCloud(open3d.utility.Vector3dVector(np.array(points, float)))
+def vector_at(rows: Floats, row: int) -> Vector:
+    return rows[row, 0], rows[row, 1], rows[row, 2]
+
+
+@kernel
+def fit_patch(patches: Patches, row: int) -> None:
+    points = patches.tree.points
+    centre, count = vector_at(points, row), 0
+    search(patches.tree, centre, math.inf, patches.rows, patches.squares)
+    mean, x, y, z = ZERO, ZERO, ZERO, ZERO  # the last three are the rows of the covariance
+    for neighbour in patches.rows:
+        if neighbour >= 0:
+            d, count = subtract(vector_at(points, neighbour), centre), count + 1
+            mean = add(mean, d)
+            x, y, z = add(x, scale(d, d[0])), add(y, scale(d, d[1])), add(z, scale(d, d[2]))
+    mean = scale(mean, 1 / count)
+    x = subtract(scale(x, 1 / count), scale(mean, mean[0]))
+    y = subtract(scale(y, 1 / count), scale(mean, mean[1]))
+    z = subtract(scale(z, 1 / count), scale(mean, mean[2]))
+    least, middle, most = _eigenvalues(x, y, z)
+    x, y, z = _less_diagonal(x, y, z, least)
+    normal = cross(x, y)
+    for other in cross(y, z), cross(z, x):
+        if inner(other, other) > inner(normal, normal):
+            normal = other
+    patches.roughness[row] = math.inf
+    if middle > LEAST_WIDTH * most and inner(normal, normal) > 0:
+        patches.roughness[row] = max(least, 0.0)
+        for axis in range(3):
+            patches.normals[row, axis] = normal[axis] / math.sqrt(inner(normal, normal))
+
+
+def _eigenvalues(x: Vector, y: Vector, z: Vector) -> Vector:
+    """Of a symmetric matrix given by its rows, ascending, by the trigonometric solution."""
+    mean = (x[0] + y[1] + z[2]) / 3
+    x, y, z = _less_diagonal(x, y, z, mean)
+    radius = math.sqrt((inner(x, x) + inner(y, y) + inner(z, z)) / 6) + 1e-30
+    angle = math.acos(min(max(inner(x, cross(y, z)) / (2 * radius**3), -1.0), 1.0)) / 3
+    most = mean + 2 * radius * math.cos(angle)
+    least = mean + 2 * radius * math.cos(angle + math.tau / 3)
+    return least, 3 * mean - least - most, most
+
+
+def _less_diagonal(x: Vector, y: Vector, z: Vector, value: float) -> tuple[Vector, Vector, Vector]:
+    return (x[0] - value, x[1], x[2]), (y[0], y[1] - value, y[2]), (z[0], z[1], z[2] - value)

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from graphslam.model.errors import InputError
 from graphslam.wire import DEFAULT_ROBOT
+from graphslam_services.cli.cloud_maps import write_cloud_grid
 from graphslam_services.cli.console import PATIENCE_S, Folder, JsonFlag, deliver, make_folder
 from graphslam_services.cli.recordings import Mounting, OdometryTopic, Topic, mapped, opened
 
@@ -50,7 +51,7 @@ def map(
     make_folder(folder)
     name = name or folder.resolve().name
     with _streaming(server, name, robot, recording.dimension) if server else nullcontext() as send:
-        result = mapped(recording, send, folder / "map.ply")
+        result = mapped(recording, send, folder)
     outputs = [folder / file for file in (MAP_FILE, "path.tum", "graph.g2o")]
     for output in outputs:  # first, so that a grid that is too large loses nothing
         graphslam.write(result, output)
@@ -60,7 +61,10 @@ def map(
         for output in outputs[-2:]:
             write_grid(grid, output)
     else:
-        outputs.append(folder / "map.ply")
+        from graphslam_frontends.clouds.archive import KEY_FRAMES_FILE
+
+        outputs += [folder / "map.ply", folder / KEY_FRAMES_FILE]
+        outputs += write_cloud_grid(result, folder, resolution)
     scans = len(result.graph.waypoints)
     used = f"{'Scans':<14}{scans:,} used of {recording.recorded:,}"
     more = {"scans": scans, "scans_recorded": recording.recorded}, [used]

@@ -2,11 +2,13 @@
 
 from contextlib import nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
 from typer import Option
 
 from graphslam.model.errors import InputError
+from graphslam_services.cli.cloud_maps import MergeInputs
 from graphslam_services.cli.console import (
     Dialect,
     Inputs,
@@ -17,7 +19,6 @@ from graphslam_services.cli.console import (
     progress_bar,
     warn,
 )
-from graphslam_services.cli.recordings import read_input
 
 
 def merge(
@@ -35,7 +36,7 @@ def merge(
     dialect: Dialect = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Join maps that each have their own frame, by links, landmarks or a given transform.
+    """Join maps that each have their own frame, by what they saw, links or a given transform.
 
     Example: graphslam merge east.g2o west.g2o --links links.g2o -o site.slam
     """
@@ -45,21 +46,23 @@ def merge(
     from graphslam_services.jobs.reports import describe_merge
 
     for output in outputs:
-        check_writable(output)
+        check_writable(output, [".ply"]) if output.suffix == ".ply" else check_writable(output)
         if output.resolve() in {path.resolve() for path in [*inputs, links or inputs[0]]}:
             raise InputError(f"{output} is an input; name another -o")
     transforms = dict(_transform(text, len(inputs)) for text in transform or ())
     workers = open_cluster(scheduler, lambda note: warn([note])) if scheduler else nullcontext()
-    with progress_bar("Merging"), workers as cluster:
+    with progress_bar("Merging"), workers as cluster, TemporaryDirectory() as scratch:
+        maps = MergeInputs(inputs, dialect, Path(scratch))
         result = graphslam.merge(
-            [read_input(path, dialect) for path in inputs],
-            links=graphslam.read(links, dialect=dialect) if links else None,
+            maps.graphs,
+            links=maps.links(graphslam.read(links, dialect=dialect) if links else None, outputs),
             shared_landmarks=shared_landmarks,
             transforms=transforms,
             names=list(map(str, inputs)),
             executor=cluster,
         )
-    deliver(result, outputs, as_json, more=describe_merge(result))
+        done = maps.write(result.graph, outputs)
+    deliver(result, outputs, as_json, done, more=describe_merge(result))
 
 
 def _transform(text: str, count: int) -> tuple[int, list[float]]:

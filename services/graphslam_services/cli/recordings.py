@@ -40,9 +40,15 @@ def opened(
 
 
 def mapped(
-    recording: "Recording", send: Callable[["Graph"], object] | None = None, ply: Path | None = None
+    recording: "Recording",
+    send: Callable[["Graph"], object] | None = None,
+    folder: Path | None = None,
+    ply: bool = True,
 ) -> "Result":
-    """Run the front end that suits the recording, under a progress bar."""
+    """Run the front end that suits the recording, under a progress bar.
+
+    A 3D map leaves its key frames in `folder`, and with `ply` its merged cloud.
+    """
     with progress_bar("Mapping", 1000) as show:
 
         def shown() -> Iterator[Any]:
@@ -57,21 +63,25 @@ def mapped(
             result = map_scans(shown(), send)
         else:
             from graphslam_frontends.clouds import map_clouds
+            from graphslam_frontends.clouds.archive import KEY_FRAMES_FILE
 
-            result = map_clouds(shown(), ply=ply)
-            if send:
-                send(result.graph)
+            result = map_clouds(
+                shown(),
+                ply=folder / "map.ply" if folder and ply else None,
+                key_frames=folder and folder / KEY_FRAMES_FILE,
+                send=send,
+            )
     for warnings in result.warnings, result.graph.warnings:
         warnings[:] = dict.fromkeys([*recording.warnings, *warnings])
     return result
 
 
-def read_input(path: Path, dialect: str | None) -> "Graph":
-    """Read a graph, or make one of a laser recording."""
+def read_input(path: Path, dialect: str | None, folder: Path | None = None) -> "Graph":
+    """Read a graph, or make one of a recording. `folder` is that of `mapped`."""
     import graphslam
     from graphslam_frontends.clouds.folder import cloud_files
     from graphslam_frontends.logs import is_recording
 
     if is_recording(path) or cloud_files(path):
-        return mapped(opened([path])).graph
+        return mapped(opened([path]), folder=folder, ply=False).graph
     return graphslam.read(path, dialect=dialect)

@@ -1,0 +1,100 @@
+"""The step from one cloud to the next, as expected from odometry or from the last speed."""
+
+from collections import deque
+from functools import reduce
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from graphslam import geometry
+from graphslam.arrays import Floats
+from graphslam_frontends.clouds.icp import displacement_m
+from graphslam_frontends.logs.readings import Cloud
+
+MOST_MISSED = 10  # clouds in a gap, over which the speed is kept; no robot is steady for longer
+REMEMBERED = 15  # steps by which the two predictors are judged: a slip is over sooner
+# Odometry's error as a share of the motion: before any is measured, and at the least.
+FIRST_DRIFT, LEAST_DRIFT = 0.05, 0.02
+LEAP_REACHES = 0.5  # one step that is so far off the speed is a gap or a mistake, and no speed
+TURN_STEP_RAD = np.pi / 9  # between guesses of a turn; ICP converges from half of that
+
+
+class Predictor:
+    """Call `advance` with each cloud, and then `learn` with the step that was taken."""
+
+    def __init__(self) -> None:
+        self.by_speed = geometry.identity(3)
+        self.by_odometry: Floats | None = None
+        self.knows_speed = False
+        self._leapt = False
+        self._last: Cloud | None = None
+        self._step, self._period_s, self._periods = geometry.identity(3), np.nan, 1
+        self._errors_m: deque[Floats] = deque(maxlen=REMEMBERED)  # odometry's, speed's, standing's
+        self._turns = np.diag(
+            [0, 0, 1e-2]
+        )  # the scatter of the turns; it starts at 0.1 rad about z
+
+    def advance(self, cloud: Cloud) -> None:
+        last, self._last, self.by_odometry = self._last, cloud, None
+        if last is None:
+            return
+        # Stamps are often those of arrival, so only a gap of whole periods is believed.
+        elapsed_s = cloud.stamp_s - last.stamp_s
+        periods = elapsed_s / self._period_s if self._period_s > 0 else 1
+        self._periods = round(periods) if 1 < periods < MOST_MISSED else 1
+        self._period_s = elapsed_s / self._periods
+        self.by_speed = reduce(geometry.compose, [self._step] * self._periods)
+        if last.odometry is not None and cloud.odometry is not None:
+            ends = (geometry.to_3d(np.asarray(c.odometry, float)) for c in (last, cloud))
+            step = geometry.between(*ends)
+            self.by_odometry = step if np.isfinite(step).all() else None
+
+    @property
+    def trusts_odometry(self) -> bool:
+        """It is trusted unless it has lately been off by half the motion, and worse than speed."""
+        if self.by_odometry is None or len(self._errors_m) < 3:
+            return self.by_odometry is not None
+        odometry_m, speed_m, motion_m = np.median(self._errors_m, axis=0)
+        return bool(odometry_m <= max(speed_m, motion_m / 2))
+
+    @property
+    def step(self) -> Floats:
+        trusted = self.by_odometry is not None and self.trusts_odometry
+        return self.by_odometry if trusted and self.by_odometry is not None else self.by_speed
+
+    @property
+    def drift(self) -> float:
+        """Odometry's error, as a share of the motion."""
+        if len(self._errors_m) < 3:
+            return FIRST_DRIFT
+        odometry_m, _, motion_m = np.sum(self._errors_m, axis=0)
+        return max(float(odometry_m / motion_m), LEAST_DRIFT)
+
+    def other_steps(self) -> Floats:
+        """Return what to try if `step` fails: the others, and arcs through every angle.
+
+        The arcs turn about the axis that the robot has mostly turned about.
+        """
+        axis = np.linalg.eigh(self._turns)[1][:, -1]
+        turns = np.arange(-np.pi, np.pi, TURN_STEP_RAD)[:, None] * axis
+        heading = Rotation.from_quat(self.by_speed[3:]).as_rotvec()
+        chords = Rotation.from_rotvec((turns - heading) / 2).apply(np.array(self.by_speed[:3]))
+        arcs = np.hstack([chords, Rotation.from_rotvec(turns).as_quat()])
+        odometry = [] if self.by_odometry is None else [self.by_odometry]
+        twice = geometry.compose(self.by_speed, self.by_speed)  # a cloud may have been dropped
+        return np.vstack([*odometry, self.by_speed, twice, geometry.identity(3), arcs])
+
+    def learn(self, step: Floats, voxel_m: float, reach_m: float, *, measured: bool) -> None:
+        """`measured` says that the clouds determined all of the step."""
+        if self._periods == 1:
+            leapt = np.linalg.norm(step[:3] - self.by_speed[:3]) > LEAP_REACHES * reach_m
+            self._leapt = bool(leapt and self.knows_speed and not self._leapt)
+            self._step = self._step if self._leapt else step
+        self.knows_speed |= measured
+        if measured:
+            self._turns += np.outer(step[3:6], step[3:6])
+        if measured and self.by_odometry is not None:
+            guesses = np.array([self.by_odometry, self.by_speed, geometry.identity(3)])
+            errors_m = displacement_m(geometry.between(guesses, step), reach_m)
+            if errors_m[[0, 2]].max() > voxel_m / 10:  # at rest, all is the matching's noise
+                self._errors_m.append(errors_m)
