@@ -12,6 +12,7 @@ from graphslam_frontends.localization.localizer import Localizer
 from graphslam_frontends.localization.maps import LandmarkMap, Map
 from graphslam_frontends.localization.mcl import PARTICLES, MonteCarlo
 from graphslam_frontends.localization.sensor import Sensor
+from graphslam_frontends.models.beam import BeamModel
 
 METHODS = ("mcl", "ekf", "grid")
 LASER_MODELS = {"field": LaserSensor, "beam": BeamSensor}
@@ -24,7 +25,7 @@ def create_localizer(
     world: Map,
     method: str = "mcl",
     *,
-    laser_model: str = "field",
+    laser_model: str | BeamModel = "field",
     particles: tuple[int, int] = PARTICLES,
     seed: int = 0,
 ) -> Localizer:
@@ -34,7 +35,7 @@ def create_localizer(
     """
     if method not in METHODS:
         raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
-    if laser_model not in LASER_MODELS:
+    if not isinstance(laser_model, BeamModel) and laser_model not in LASER_MODELS:
         choices = ", ".join(LASER_MODELS)
         raise InputError(f"there is no laser model {laser_model!r}; choose from {choices}")
     if not 10 <= particles[0] <= particles[1] <= MOST_PARTICLES:
@@ -53,9 +54,13 @@ def create_localizer(
     return MonteCarlo(sensor, particles, seed) if method == "mcl" else Histogram(sensor)
 
 
-def _sensor(world: Map, laser_model: str) -> Sensor:
+def _sensor(world: Map, laser_model: str | BeamModel) -> Sensor:
     if not isinstance(world, LandmarkMap | OccupancyGrid):
         raise InputError(f"a {type(world).__name__} is no map; pass what read_map returns")
+    if isinstance(laser_model, BeamModel):
+        if isinstance(world, LandmarkMap):
+            raise InputError("a beam model needs an occupancy grid, and this map has landmarks")
+        return BeamSensor(world, laser_model)
     known = _sensors.setdefault(world, {})
     if laser_model not in known:
         known[laser_model] = (

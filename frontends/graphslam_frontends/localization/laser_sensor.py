@@ -1,6 +1,7 @@
 """Laser scans in an occupancy grid: the likelihood field and the beam model."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from graphslam_frontends.localization.bins import cells_of, is_near
 from graphslam_frontends.localization.lattice import Lattice
 from graphslam_frontends.localization.mixture import Mixture
 from graphslam_frontends.localization.sensor import Sensor, Support, View
+from graphslam_frontends.models.beam import BeamModel
 from graphslam_frontends.models.distance_field import (
     FAR,
     DistanceField,
@@ -30,9 +32,10 @@ BEAMS, SEARCH_BEAMS, JUDGED_BEAMS = 60, 36, 180
 LEAST_BEAMS = 5  # fewer returns may all be noise, and the scan is skipped
 INDEPENDENT_BEAMS = 12  # what a scan is worth: its beams share the map's errors
 HIT_SIGMA_M = 0.06  # a laser's noise together with the blur of a mapped wall
-# Likelihoods beside a hit's 1: of an end in free or unknown space, and of a short or long beam.
+BEAM_WIDENING = 1.5  # a range errs by this much more than its end's distance, as walls slant
+# Likelihoods beside a hit's 1: of an end in free or unknown space, and of one beyond a wall.
 # They bound what one beam can cost, so that a person in view does not outweigh the walls.
-STRAY, UNCHARTED, SHORT, LONG = 0.05, 0.2, 0.1, 0.02
+STRAY, UNCHARTED, LONG = 0.05, 0.2, 0.02
 SHARED_M, SHARED_HEADINGS = 0.06, 240  # poses this close (1.5°) are within the noise of each other
 TRIED, REFINED = 6000, 600  # poses in a search's second and third stage, each ten times as dear
 NEAR_M, NEAR_RAD = 0.15, 0.015  # an end is on a wall within 2.5σ, and what a heading's error adds
@@ -108,9 +111,19 @@ class LaserSensor(Sensor):
 class BeamSensor(LaserSensor):
     """The beam model: a range is held against the one that the map predicts."""
 
+    def __init__(self, grid: OccupancyGrid, model: BeamModel | None = None) -> None:
+        super().__init__(grid)
+        self._model = model or BeamModel(hit_sigma_m=BEAM_WIDENING * self.sigma_m)
+
     def scores(self, lasers: Floats, points: Floats, sigma_m: float) -> Floats:
-        sigma, misses = 1.5 * sigma_m / self.field.resolution_m, np.linspace(-4, 4, 65)
-        table = np.log(_bell(misses, 1.0) + np.where(misses < 0, SHORT, LONG))
+        """Each beam's density is tabulated for walls within 4σ; further ones count as at 4σ."""
+        blur_m2, cell_m = max(sigma_m**2 - self.sigma_m**2, 0), self.field.resolution_m
+        hit_sigma_m = math.sqrt(self._model.hit_sigma_m**2 + BEAM_WIDENING**2 * blur_m2)
+        ranges_m = cell_m * np.hypot(*points.T)[:, None]
+        max_range_m = max(self._model.max_range_m, float(ranges_m.max()) + cell_m)
+        model = replace(self._model, hit_sigma_m=hit_sigma_m, max_range_m=max_range_m)
+        table = model.log_density(ranges_m, ranges_m - hit_sigma_m * np.linspace(-4, 4, 65))
+        sigma = hit_sigma_m / cell_m
         # Casting is dear, so poses that differ by far less than the noise share one set of rays.
         labels, count = cells_of(lasers, SHARED_M / self.field.resolution_m, SHARED_HEADINGS)
         casting, out = np.empty((count, 3)), np.empty(count)
@@ -246,9 +259,10 @@ def _firsts(poses: Floats, size: float) -> Ints:
 def _score_ranges(
     ranges: Floats, expected: Floats, per_cell: float, table: Floats, out: Floats
 ) -> None:
+    bins = table.shape[1]
     for p in range(len(expected)):
         total = 0.0
         for k in range(len(ranges)):
-            place = (ranges[k] - expected[p, k]) * per_cell + len(table) / 2
-            total += table[np.uint32(min(max(place, 0.0), len(table) - 1.0))]
+            place = (ranges[k] - expected[p, k]) * per_cell + bins / 2
+            total += table[k, np.uint32(min(max(place, 0.0), bins - 1.0))]
         out[p] = total

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.transforms import Affine2D
 
 from graphslam import geometry
+from graphslam.formats.grid_picture import show_grid
 from graphslam.formats.picture import CLOSURE, LANDMARK, PATH, REJECTED, draw_ellipses, save
 from graphslam.model.sensing import State
-from graphslam.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
+from graphslam.occupancy import OccupancyGrid
 from graphslam_frontends.localization.feeding import Trail
 from graphslam_frontends.localization.maps import Map
 
@@ -21,22 +21,12 @@ def draw(trail: Trail, world: Map, path: Path) -> None:
     figure = Figure(figsize=(11, 11), layout="constrained")
     plan, history = figure.subplots(2, 1, height_ratios=[5, 1])
     if isinstance(world, OccupancyGrid):
-        _draw_grid(plan, world)
+        show_grid(plan, world)
     else:
         plan.plot(*world.positions.T, ".", color=LANDMARK, label="landmarks")
     _draw_fixes(plan, trail)
     _draw_history(history, trail)
     save(figure, path)
-
-
-def _draw_grid(axes: Any, grid: OccupancyGrid) -> None:
-    greys = np.select([grid.cells == FREE, grid.cells == OCCUPIED], [255, 0], 225).astype(np.uint8)
-    x, y, yaw = grid.origin
-    placing = Affine2D().translate(0.5, 0.5).scale(grid.resolution_m).rotate(yaw).translate(x, y)
-    axes.imshow(greys, "gray", vmin=0, vmax=255, origin="lower", transform=placing + axes.transData)
-    known = grid.centres(grid.cells != UNKNOWN)
-    xs, ys = zip(known.min(axis=0) - 1, known.max(axis=0) + 1, strict=True)
-    axes.set(xlim=xs, ylim=ys, facecolor="#e1e1e1")
 
 
 def _draw_fixes(axes: Any, trail: Trail) -> None:

@@ -55,6 +55,14 @@ class DistanceField:
         columns, rows = points.clip(0, [width - 1, height - 1]).astype(int).T
         return self.levels_m[self.distances[rows, columns]], self.cells[rows, columns]
 
+    def ranges_m(self, poses: Floats, angles: Floats, max_range_m: float = math.inf) -> Floats:
+        """Return each beam's range from each pose in cells, or infinity if it meets no wall."""
+        poses, rays = np.atleast_2d(poses), np.column_stack([np.cos(angles), np.sin(angles)])
+        limits = np.full(len(rays), min(max_range_m / self.resolution_m, self.reach))
+        out = np.empty((len(poses), len(rays)))
+        cast(self.distances, poses, rays, limits, np.empty(len(rays), np.int64), out)
+        return np.where(out < limits, out * self.resolution_m, np.inf)
+
 
 @helper
 def _level(distances: Bytes, x: float, y: float) -> int:

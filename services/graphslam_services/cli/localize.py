@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 from typer import Argument, Option
 
@@ -13,10 +13,16 @@ from graphslam_services.cli.recordings import Mounting, OdometryTopic, Topic, op
 
 if TYPE_CHECKING:
     from graphslam.graph import Graph
-    from graphslam_frontends.localization import LandmarkMap, Localizer
+    from graphslam.occupancy import OccupancyGrid
+    from graphslam_frontends.localization import BeamModel, LandmarkMap, Localizer
     from graphslam_frontends.localization.feeding import LogStep, Trail
     from graphslam_frontends.localization.maps import Map
     from graphslam_frontends.logs import Recording, Scan
+
+_BEAM_MODEL = (
+    "hits {hit:.1%} with σ {hit_sigma_m:.3f} m, short {short:.1%} at {short_rate_per_m:.2f} per m, "
+    "no return {no_return:.1%}, random {random:.1%} up to {max_range_m:.1f} m"
+)
 
 
 class Method(StrEnum):
@@ -28,6 +34,7 @@ class Method(StrEnum):
 class LaserModel(StrEnum):
     FIELD = "field"
     BEAM = "beam"
+    LEARNED = "learned"
 
 
 def localize(
@@ -45,7 +52,9 @@ def localize(
         str | None, Option(help="The first pose as x,y,theta; else the map is searched.")
     ] = None,
     server: Annotated[str | None, Option(help="Take the map from this service, HOST:PORT.")] = None,
-    laser_model: Annotated[LaserModel, Option(help="How scans are weighed.")] = LaserModel.FIELD,
+    laser_model: Annotated[
+        LaserModel, Option(help="How scans are weighed; learned fits the beam model to this log.")
+    ] = LaserModel.FIELD,
     ignore_ids: Annotated[
         bool, Option("--ignore-ids", help="The log's landmark ids are not the map's.")
     ] = False,
@@ -76,9 +85,19 @@ def localize(
     identities = not ignore_ids
     if graph and isinstance(world, LandmarkMap) and identities:
         world, identities = _matched_ids(graph, world, None if server else Path(source))
-    localizer = create_localizer(world, method, laser_model=laser_model, seed=seed)
-    if pose:
-        localizer.start_at(pose)
+
+    def started(model: "str | BeamModel") -> "Localizer":
+        localizer = create_localizer(world, method, laser_model=model, seed=seed)
+        if pose:
+            localizer.start_at(pose)
+        return localizer
+
+    learned = None
+    if laser_model == LaserModel.LEARNED:
+        if not recording:
+            raise InputError(f"{log[0]} has no laser scans to learn from; omit --laser-model")
+        learned = _learned(started(LaserModel.FIELD), recording, world)
+    localizer = started(learned or laser_model)
     if recording:
         trail, warnings = _follow_scans(localizer, recording), recording.warnings
     else:
@@ -90,7 +109,7 @@ def localize(
         warnings = graph.warnings
     for output in outputs:
         write_trail(trail, world, output)
-    _report(trail, method, outputs, warnings, as_json)
+    _report(trail, method, learned, outputs, warnings, as_json)
 
 
 def _pose(start: str | None) -> list[float] | None:
@@ -172,6 +191,17 @@ def _follow_scans(localizer: "Localizer", recording: "Recording") -> "Trail":
         return follow(localizer, shown())
 
 
+def _learned(localizer: "Localizer", recording: "Recording", grid: "Map") -> "BeamModel":
+    """Go through the recording once, and fit the beam model to the scans that had a fix."""
+    import numpy as np
+
+    from graphslam_frontends.localization import fit_beam_model
+
+    trail = _follow_scans(localizer, recording)
+    poses = np.where(trail.tracking[:, None], trail.poses, np.nan)
+    return fit_beam_model(cast("OccupancyGrid", grid), cast("Iterable[Scan]", recording), poses)
+
+
 def _follow_sightings(localizer: "Localizer", graph: "Graph", identities: bool) -> "Trail":
     from graphslam_frontends.localization.feeding import follow, steps_of_graph
 
@@ -186,7 +216,12 @@ def _follow_sightings(localizer: "Localizer", graph: "Graph", identities: bool) 
 
 
 def _report(
-    trail: "Trail", method: str, outputs: list[Path], warnings: list[str], as_json: bool
+    trail: "Trail",
+    method: str,
+    learned: "BeamModel | None",
+    outputs: list[Path],
+    warnings: list[str],
+    as_json: bool,
 ) -> None:
     tracking, times = trail.tracking, trail.stamps - trail.stamps[0]
     first_fix_s = float(times[tracking.argmax()]) if tracking.any() else None
@@ -204,6 +239,7 @@ def _report(
         "state": trail.states[-1],
         "pose": trail.poses[-1].tolist() if tracking[-1] else None,
         "covariance": trail.covariances[-1].tolist() if tracking[-1] else None,
+        **({"beam_model": vars(learned)} if learned else {}),
         "warnings": warnings,
     }
     end = " at x {:.3f} m, y {:.3f} m, heading {:.3f} rad".format(*trail.poses[-1])
@@ -212,6 +248,7 @@ def _report(
         ("First fix", "none" if first_fix_s is None else f"after {first_fix_s:.1f} s"),
         ("Fixes lost", len(trail.losses)),
         ("At the end", trail.states[-1] + end * bool(tracking[-1])),
+        *([("Beam model", _BEAM_MODEL.format(**vars(learned)))] if learned else []),
         *(("Wrote", output) for output in outputs),
     ]
     report(fields, "\n".join(f"{name:<14}{text}" for name, text in lines), as_json)
