@@ -33,6 +33,10 @@ class Scenario:
     missed: float = 0.0
     """The share of sightings that are not made."""
     seed: int = 0
+    range_m: float = RANGE_M
+    """The sensor's. A shorter one also makes the ring longer, and so leaves fewer in view."""
+    drift: float = 1.0
+    """A factor on odometry's noise."""
 
     def __post_init__(self) -> None:
         counts = {"landmarks": self.landmarks, "laps": self.laps, "robots": self.robots}
@@ -43,10 +47,13 @@ class Scenario:
             raise InputError(
                 "clutter must be 0 to 100, missed from 0 to below 1, and seed 0 or more"
             )
+        if not (3 <= self.range_m <= 100 and 0.01 <= self.drift <= 100):
+            raise InputError("the range must be from 3 to 100 m, and drift from 0.01 to 100")
 
 
 @dataclass(frozen=True, eq=False)
 class Drive:
+    scenario: Scenario
     truth: Floats
     odometry: Floats
     scans: Ints
@@ -59,10 +66,10 @@ class Drive:
 def simulate(scenario: Scenario) -> tuple[Floats, list[Drive]]:
     """Return the landmarks, which lie in a band along a ring road, and each robot's drive."""
     rng, count = np.random.default_rng(scenario.seed), scenario.landmarks
-    radius = max(count * AREA_M2 / (2 * math.pi * 1.5 * RANGE_M), RANGE_M)
+    radius = max(count * AREA_M2 / (2 * math.pi * 1.5 * scenario.range_m), scenario.range_m)
     points = np.empty((0, 2))
     while len(points) < count:
-        distances = radius + 0.75 * RANGE_M * rng.uniform(-1, 1, count)
+        distances = radius + 0.75 * scenario.range_m * rng.uniform(-1, 1, count)
         polar = np.column_stack([distances, rng.uniform(-math.pi, math.pi, count)])
         points = np.vstack([points, geometry.from_polar(polar[np.abs(distances - radius) > 1.5])])
         crowded = KDTree(points).query_pairs(SPACING_M, output_type="ndarray")[:, 1]
@@ -89,13 +96,13 @@ def _drive(
         aim = math.atan2(y, x) + way * (math.pi / 2 + 0.2 * (math.hypot(x, y) - radius))
         turn_rate = way * SPEED_MPS / radius + math.remainder(aim - heading, math.tau)
         motion = model.sample(SPEED_MPS, turn_rate, PERIOD_S, rng)[0]
-        slip = rng.normal(0, SIGMA_PER_SQRT_M) * math.sqrt(math.hypot(*motion[:2]))
+        slip = scenario.drift * rng.normal(0, SIGMA_PER_SQRT_M) * math.sqrt(math.hypot(*motion[:2]))
         truth.append(geometry.compose(truth[-1], motion))
         odometry.append(geometry.compose(odometry[-1], geometry.compose(motion, slip)))
 
     poses = np.array(truth)
     near = KDTree(poses[:, :2]).sparse_distance_matrix(
-        KDTree(points), RANGE_M, output_type="ndarray"
+        KDTree(points), scenario.range_m, output_type="ndarray"
     )
     local = geometry.transform(geometry.inverse(poses)[near["i"]], points[near["j"]])
     exact = np.column_stack([near["v"], np.arctan2(local[:, 1], local[:, 0]), looks[near["j"]]])
@@ -107,14 +114,19 @@ def _drive(
     real = rng.normal(exact[seen], [*SIGHTING_SIGMAS, SIGNATURE_SIGMA])
     ghosts = np.repeat(np.arange(len(poses)), rng.poisson(scenario.clutter, len(poses)))
     false = rng.uniform([0, -FIELD_RAD / 2, 0.2], [1, FIELD_RAD / 2, 1], (len(ghosts), 3))
-    false[:, 0] = RANGE_M * np.sqrt(false[:, 0])
+    false[:, 0] = scenario.range_m * np.sqrt(false[:, 0])
     scans, names = (
         np.append(near["i"][seen], ghosts),
         np.append(near["j"][seen], np.full(len(ghosts), CLUTTER)),
     )
     order = np.lexsort((np.append(real[:, 1], false[:, 1]), scans))
     return Drive(
-        poses, np.array(odometry), scans[order], np.vstack([real, false])[order], names[order]
+        scenario,
+        poses,
+        np.array(odometry),
+        scans[order],
+        np.vstack([real, false])[order],
+        names[order],
     )
 
 
@@ -137,10 +149,10 @@ def write_log(drive: Drive, points: Floats, folder: Path, *, labelled: bool) -> 
             "[sensor]",
             f"range_sigma_m = {SIGHTING_SIGMAS[0]}",
             f"bearing_sigma_rad = {SIGHTING_SIGMAS[1]}",
-            f"max_range_m = {RANGE_M + 1}",
+            f"max_range_m = {drive.scenario.range_m + 1}",
             f"field_of_view_rad = {FIELD_RAD:.4f}",
             "[odometry]",
-            f"sigma_per_sqrt_m = {list(SIGMA_PER_SQRT_M)}",
+            f"sigma_per_sqrt_m = {[drive.scenario.drift * sigma for sigma in SIGMA_PER_SQRT_M]}",
         ],
         "truth.txt": ["# time s, x m, y m, theta rad", *rows(" ", times, drive.truth)],
         "landmarks.truth.txt": ["# landmark, x m, y m", *rows(" ", np.arange(len(points)), points)],

@@ -1,7 +1,7 @@
 """Run a filter over the graph of one robot's log."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,16 +36,21 @@ def run_filter(method: Filter, graph: Graph) -> Run:
         if len(stop.polar):
             method.update(stop.polar, stop.covariances, stop.landmarks)
         poses.append(method.pose())
-    seconds, (points, point_covariances) = time.perf_counter() - began, method.landmarks()
+    seconds = time.perf_counter() - began
+    means, covariances = map(np.array, zip(*poses, strict=True))
+    return placed_at_start(
+        Run(means, covariances, *method.landmarks(), seconds, method.nbytes), graph
+    )
 
+
+def placed_at_start(run: Run, graph: Graph) -> Run:
+    """Move an estimate that starts at the origin to the graph's first pose."""
     start = dead_reckon(graph).poses.values[0]
     turn = geometry.planar_axes(start)
-    means, covariances = map(np.array, zip(*poses, strict=True))
-    return Run(
-        geometry.compose(start, means),
-        turn @ covariances @ turn.T,
-        geometry.transform(start, points),
-        turn[:2, :2] @ point_covariances @ turn[:2, :2].T,
-        seconds,
-        method.nbytes,
+    return replace(
+        run,
+        poses=geometry.compose(start, run.poses),
+        pose_covariances=turn @ run.pose_covariances @ turn.T,
+        landmarks=geometry.transform(start, run.landmarks),
+        landmark_covariances=turn[:2, :2] @ run.landmark_covariances @ turn[:2, :2].T,
     )

@@ -15,6 +15,8 @@ def simulate(
     clutter: Annotated[float, Option(help="False sightings in a scan, on average.")] = 0.0,
     missed: Annotated[float, Option(help="The share of sightings that are not made.")] = 0.0,
     labelled: Annotated[bool, Option("--labelled", help="Name each sighting's landmark.")] = False,
+    max_range: Annotated[float, Option(help="The sensor's, in metres.")] = 12.0,
+    drift: Annotated[float, Option(help="A factor on odometry's noise.")] = 1.0,
     seed: int = 0,
     as_json: JsonFlag = False,
 ) -> None:
@@ -25,7 +27,7 @@ def simulate(
     from graphslam_frontends import simulation
 
     points, drives = simulation.simulate(
-        simulation.Scenario(landmarks, laps, robots, clutter, missed, seed)
+        simulation.Scenario(landmarks, laps, robots, clutter, missed, seed, max_range, drift)
     )
     logs = [folder] if robots == 1 else [folder / f"robot{k}" for k in range(1, robots + 1)]
     for log, drive in zip(logs, drives, strict=True):
