@@ -39,6 +39,10 @@ class BagWriter:
         header = self._header(stamp_s, frame)
         self._write(topic, stamp_s, self._new("sensor_msgs/LaserScan", header, *numbers, *columns))
 
+    def range(self, stamp_s, range_m, frame, field_rad):
+        content = self._header(stamp_s, frame), 0, field_rad, 0.02, 4.0, range_m
+        self._write(f"/{frame}", stamp_s, self._new("sensor_msgs/Range", *content))
+
     def echoes(self, stamp_s, echoes, angles):
         numbers = angles[0], angles[-1], angles[1] - angles[0], 0.0, 0.1, 0.1, 30.0
         beams = [self._new("sensor_msgs/LaserEcho", np.float32(beam)) for beam in echoes]

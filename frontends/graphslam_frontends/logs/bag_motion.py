@@ -56,6 +56,11 @@ class BagMotion:
         pose, route = self._odometry.at(stamp_s), self._child_to_robot
         return geometry.compose(pose, follow(route, stamp_s)) if route else pose
 
+    def has_mounting(self, frame: str) -> bool:
+        if self._choices.robot_T_sensor is not None or self._routes.get(frame):
+            return True
+        return self._frames.route(self._robot, frame) is not None
+
     def robot_T_sensor(self, frame: str, stamp_s: float) -> Floats:
         if self._choices.robot_T_sensor is not None:
             return self._choices.robot_T_sensor

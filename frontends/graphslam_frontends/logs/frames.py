@@ -26,8 +26,8 @@ def frame_of(message: Any) -> str:
 class Trajectory:
     """Stamped poses of one frame in another, added in any order."""
 
-    def __init__(self) -> None:
-        self._added = array("d")
+    def __init__(self, rows: Floats | None = None) -> None:
+        self._added = array("d", () if rows is None else rows.ravel())
         self._rows = np.empty((0, 8))
 
     def add(self, stamp_s: float, position: Any, turn: Any) -> None:

@@ -60,4 +60,5 @@ def _stored_types(name: str, form: MessageDefinitionFormat, text: str) -> Typest
 
 @cache
 def _standard_types(ros1: bool) -> Typestore:
-    return get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.LATEST)
+    """ROS 2 has stored definitions since Iron, which also gave `Range` another field."""
+    return get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
