@@ -43,14 +43,14 @@ class Gtsam:
     def __init__(self, graph: graphslam.Graph) -> None:
         self._problem = Problem.of(graph)
         guess = complete(self._problem)
-        self.factors = gtsam_model.to_factors(self._problem, gtsam_model.NODES)
+        self.factors = gtsam_model.GtsamModel(self._problem, guess).factors()
         noise = gtsam.noiseModel.Isotropic.Sigma(self._problem.block_size, 1e-3)
         prior = getattr(gtsam, f"PriorFactorPose{graph.dimension}")
-        self.factors.add(prior(0, gtsam_model.to_value(self._problem, 0, guess[0]), noise))
+        self.factors.add(prior(0, gtsam_model.to_pose(guess[0]), noise))
         self.guess = self.values(guess)
 
     def values(self, poses: Floats) -> Any:
-        return gtsam_model.to_values(self._problem, poses)
+        return gtsam_model.GtsamModel(self._problem, poses).values()
 
     def levenberg_marquardt(self) -> Any:
         return gtsam.LevenbergMarquardtOptimizer(self.factors, self.guess).optimize()

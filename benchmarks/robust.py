@@ -23,7 +23,7 @@ from graphslam.engines import gtsam_model
 from graphslam.engines.gtsam_batch import anchored_factors
 from graphslam.initialize.reckoning import complete
 from graphslam.model.marks import rejected_ids
-from graphslam.robust.case import Case
+from graphslam.robust.problem import OutlierProblem
 from graphslam.solver.gauge import Gauge
 from graphslam.solver.problem import Problem
 from tests.spoiling import PATTERNS, spoiled
@@ -43,16 +43,17 @@ def ours(graph: Graph) -> Outcome:
 
 def gnc(graph: Graph) -> Outcome:
     """Truncated least squares on Levenberg-Marquardt, from the file's guess."""
-    case, problem = Case.of(graph), Problem.of(graph)
+    case, problem = OutlierProblem.of(graph), Problem.of(graph)
     guess = complete(problem)
-    factors, settings = anchored_factors(Gauge.of(problem), guess), gtsam.GncLMParams()
+    factors, settings = anchored_factors(Gauge.of(problem, guess), guess), gtsam.GncLMParams()
     anchors = range(len(case.ids), factors.size())
     settings.setKnownInliers([*np.flatnonzero(~case.suspect).tolist(), *anchors])
-    values, began = gtsam_model.to_values(problem, guess), time.perf_counter()
+    model = gtsam_model.GtsamModel(problem, guess)
+    values, began = model.values(), time.perf_counter()
     solver = gtsam.GncLMOptimizer(factors, values, settings)
     solved = solver.optimize()
     seconds = time.perf_counter() - began
-    state = gtsam_model.from_values(problem, solved, list(range(len(guess))))
+    state = model.state_of(solved, np.arange(len(guess)))
     return seconds, geometry.position(state), case.ids[solver.getWeights()[: len(case.ids)] < 0.5]
 
 

@@ -30,7 +30,7 @@ CYCLES = 10_000
 def plain_isam2(graph: Graph) -> float:
     """Return the time of its updates alone, one for each pose, with default settings."""
     problem = Problem.of(graph)
-    factors = gtsam_model.to_factors(problem, gtsam_model.NODES)
+    factors = gtsam_model.GtsamModel(problem, problem.guess).factors()
     steps = [gtsam.NonlinearFactorGraph() for _ in range(problem.pose_count)]
     odometry = {}
     for factor in map(factors.at, range(factors.size())):

@@ -12,17 +12,31 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from graphslam.engines import optimize
+    from graphslam.factors.graph import Graph
     from graphslam.factors.kinds import Kind
-    from graphslam.formats import read, write
-    from graphslam.graph import Graph
+    from graphslam.factors.oriented_landmarks import ORIENTED_LANDMARK
+    from graphslam.factors.planes import PLANE
+    from graphslam.factors.similarity import MONOCULAR_SCALE
+    from graphslam.formats import read
+    from graphslam.geometry import se2, se3
     from graphslam.merging.joining import MergeResult, merge
+    from graphslam.model.custom import factor_type, vector_type
     from graphslam.model.decisions import Rejection
     from graphslam.model.errors import FormatError, GraphError, GraphslamError, InputError
-    from graphslam.model.losses import Cauchy, Huber
+    from graphslam.model.losses import DCS, Cauchy, Huber
+    from graphslam.model.summary import Certificate, Summary, Termination
     from graphslam.model.tables import Trust
-    from graphslam.result import Certificate, Result, Summary, Termination
+    from graphslam.model.types import LANDMARK, POSE
+    from graphslam.result import Result
+    from graphslam.writing import write
 
 __all__ = [
+    "DCS",
+    "LANDMARK",
+    "MONOCULAR_SCALE",
+    "ORIENTED_LANDMARK",
+    "PLANE",
+    "POSE",
     "Cauchy",
     "Certificate",
     "FormatError",
@@ -38,24 +52,36 @@ __all__ = [
     "Summary",
     "Termination",
     "Trust",
+    "factor_type",
     "merge",
     "optimize",
     "read",
+    "se2",
+    "se3",
+    "vector_type",
     "write",
 ]
 
 # Names load on first use, so that `graphslam --help` and a robot's client never import the solver.
 _HOMES = {
-    "model.decisions": ["Rejection"],
     "engines": ["optimize"],
-    "model.errors": ["FormatError", "GraphError", "GraphslamError", "InputError"],
+    "factors.graph": ["Graph"],
     "factors.kinds": ["Kind"],
-    "model.losses": ["Cauchy", "Huber"],
-    "formats": ["read", "write"],
-    "graph": ["Graph"],
+    "factors.oriented_landmarks": ["ORIENTED_LANDMARK"],
+    "factors.planes": ["PLANE"],
+    "factors.similarity": ["MONOCULAR_SCALE"],
+    "formats": ["read"],
+    "geometry": ["se2", "se3"],
     "merging.joining": ["MergeResult", "merge"],
-    "result": ["Certificate", "Result", "Summary", "Termination"],
+    "model.custom": ["factor_type", "vector_type"],
+    "model.decisions": ["Rejection"],
+    "model.errors": ["FormatError", "GraphError", "GraphslamError", "InputError"],
+    "model.losses": ["DCS", "Cauchy", "Huber"],
+    "model.summary": ["Certificate", "Summary", "Termination"],
     "model.tables": ["Trust"],
+    "model.types": ["LANDMARK", "POSE"],
+    "result": ["Result"],
+    "writing": ["write"],
 }
 
 

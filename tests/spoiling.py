@@ -3,7 +3,7 @@
 import numpy as np
 
 from graphslam import Kind, geometry
-from graphslam.solver.retraction import retract
+from graphslam.geometry import retract
 
 PATTERNS = ["random", "local", "groups"]
 GROUP, NEAR = 10, 20
@@ -20,14 +20,14 @@ def spoiled(graph, solved, pattern, share, seed=0):
     count, poses = round(len(true) * share / (1 - share)), solved.poses.values
     size = GROUP if pattern == "groups" else 1
     leads = -(-count // size)
-    first = rng.integers(0, len(poses) - NEAR - size, leads)
-    second = first + rng.integers(2, NEAR + 1, leads)
+    first = rng.integers(0, len(poses) - NEAR - size)
+    second = first + rng.integers(2, NEAR + 1)
     if pattern != "local":
-        second = rng.integers(0, len(poses) - size - 2 * NEAR - 1, leads)
+        second = rng.integers(0, len(poses) - size - 2 * NEAR - 1)
         second += (2 * NEAR + 1) * (second >= first - NEAR)
     sigmas = [CLAIM_M] * d + [CLAIM_RAD] * (1 if d == 2 else 3)
     origin = np.tile(geometry.identity(d), (leads, 1))
-    claims = retract(origin, sigmas * rng.normal(size=(leads, len(sigmas))), leads)
+    claims = retract(origin, sigmas * rng.normal(size=(leads, len(sigmas))))
     shifts = geometry.compose(
         geometry.compose(poses[first], claims), geometry.inverse(poses[second])
     )

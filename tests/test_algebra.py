@@ -2,8 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from graphslam import Kind, geometry
-from graphslam.arrays import frozen
-from graphslam.factors.linearize import linearize
+from graphslam.solver.terms import Term
 from tests.worlds import random_poses
 
 
@@ -12,8 +11,8 @@ def test_planar_residuals_are_exact_at_any_heading(rng):
     count = len(headings)
     state = np.vstack([np.column_stack([np.zeros((count, 2)), headings]), [1, 0, 0]])
     nodes = np.column_stack([np.arange(count), np.full(count, count)])
-    columns = map(frozen, (nodes, np.zeros((count, 3)), np.empty((count, 0))))
-    errors = linearize(Kind.ODOMETRY, state, *columns)[0]
+    term = Term.plain(Kind.ODOMETRY, nodes, np.zeros((count, 3)), np.zeros((count, 3, 3)), 2)
+    errors = term.residuals(state)
     assert_allclose(errors[:, :2].T, [np.cos(headings), -np.sin(headings)], rtol=0, atol=3e-15)
 
 

@@ -23,7 +23,7 @@ def test_a_cache_that_cannot_be_read_is_made_anew(tmp_path, monkeypatch, content
     index.write_bytes(content)
     assert kernel(double)(3) == 6
     again = kernel(double)
-    assert again(4) == 8 and again.stats.cache_hits
+    assert again(4) == 8 and again.dispatcher.stats.cache_hits
 
 
 KERNEL = """
@@ -34,18 +34,14 @@ from graphslam.compiled import kernel
 def run(number):
     return inlined.outer(number)
 
-print(run(1), bool(run.stats.cache_hits))
+print(run(1), bool(run.dispatcher.stats.cache_hits))
 """
 INLINED = """
-from graphslam.compiled import helper
-
 GAIN = {gain}
 
-@helper
 def inner(number):
     return number {sign} GAIN
 
-@helper
 def outer(number):
     return inner(number)
 """

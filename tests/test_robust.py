@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 
 import graphslam
 from graphslam import Graph, Kind, Trust, geometry
-from graphslam.robust.case import Case
-from graphslam.robust.innovation import Sampler
-from graphslam.solver.retraction import retract
+from graphslam.geometry import retract
+from graphslam.robust.innovation import InnovationTest
+from graphslam.robust.problem import OutlierProblem
 from tests.commands import run
 from tests.spoiling import PATTERNS, spoiled
 from tests.worlds import laps, overruled, random_poses, world
@@ -22,23 +22,23 @@ def test_the_logarithm_undoes_the_exponential(rng, dimension):
         rng.normal(size=(20, geometry.TANGENT_SIZE[dimension]))
         * np.geomspace(1e-9, 0.8, 20)[:, None]
     )
-    poses = retract(np.tile(geometry.identity(dimension), (20, 1)), tangents, 20)
+    poses = retract(np.tile(geometry.identity(dimension), (20, 1)), tangents)
     assert_allclose(geometry.logarithm(poses), tangents, rtol=1e-6, atol=1e-14)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_distance_is_what_the_factor_adds_to_chi2(rng, dimension):
     graph = world(rng, dimension, [Kind.RELATIVE_POSE], count=60)[0]
-    full, case = graphslam.optimize(graph), Case.of(graph)
-    sampler, ratios = Sampler(case), []
+    full, case = graphslam.optimize(graph), OutlierProblem.of(graph)
+    test, ratios = InnovationTest(case.problem), []
     for factor in np.flatnonzero(case.suspect):
         used, copy = np.arange(len(case.ids)) != factor, graph.copy()
         copy.set_trust(case.ids[factor], Trust.MUTE)
         without = graphslam.optimize(copy)
         for mask, state in (used, without.poses.values), (used | True, full.poses.values):
             state = state.copy()
-            motions = sampler.motions(case.gauge(mask, state), mask, state)
-            distance = sampler.test(state, motions, mask, case.suspect).distances[factor]
+            motions = test.sampler.errors(case.gauge(mask, state), state, mask)
+            distance = test.each(state, motions, mask, case.suspect).mahalanobis[factor]
             ratios.append(distance / (full.chi2 - without.chi2))
     assert 0.9 < np.median(ratios) < 1.25
     assert 0.4 < min(ratios) < max(ratios) < 2.5

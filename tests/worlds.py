@@ -1,16 +1,19 @@
 """Simulated graphs with known truth."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from graphslam import Graph, Kind, geometry, read
-from graphslam.solver.retraction import retract
+from graphslam import POSE, Graph, Kind, geometry, read
+from graphslam.geometry import retract
+from graphslam.solver.problem import Problem
 from graphslam_frontends.simulation import Scenario, simulate, write_log
 
 
 def random_poses(rng, dimension, count, spread=1.0):
     origin = np.tile(geometry.identity(dimension), (count, 1))
     steps = spread * rng.normal(size=(count, geometry.TANGENT_SIZE[dimension]))
-    return retract(origin, steps, count)
+    return retract(origin, steps)
 
 
 def random_information(rng, count, size, sigma):
@@ -116,3 +119,60 @@ def pair_scores(table, truth):
     found, ours = table.has_variables, np.unique(table.variables[:, 1], return_inverse=True)[1]
     right = pairs(ours[found], truth[found])
     return right / pairs(ours[found]), right / pairs(truth)
+
+
+def random_values(rng, variable, dimension, count):
+    manifold = variable.manifold(dimension)
+    steps = rng.normal(size=(count, manifold.tangent_size))
+    return geometry.each(manifold.retract, np.tile(manifold.origin, (count, 1)), steps)
+
+
+def random_factors(rng, kind, dimension, count=12, *, exact=False, loss=None):
+    """Return a graph of factors of one type, each on variables of its own that have random values.
+
+    With `exact`, the measurements are those that leave no residual.
+    """
+    graph, slots = Graph(dimension), range(len(kind.variables))
+    firsts = [sum(v == POSE for v in kind.variables[: slot + 1]) - 1 for slot in slots]
+    poses, ends = kind.variables.count(POSE), []
+    for slot, variable in enumerate(kind.variables):
+        own = poses * np.arange(count) + firsts[slot]
+        ends.append(own if variable.per_pose and poses else slot * count + np.arange(count))
+        graph.add_variables(variable, ends[-1], random_values(rng, variable, dimension, count))
+        if variable.per_pose and not poses:
+            graph.add_poses(ends[-1], random_poses(rng, dimension, count))
+    size = kind.residual_size(dimension)
+    options = {"information": random_information(rng, count, size, 1.0), "loss": loss}
+    options["information"] = (options["information"] + options["information"].mT) / 2
+    if kind.mounted:
+        options["mounting"] = random_poses(rng, dimension, count)
+
+    def measuring(z):
+        measured = graph.copy()
+        measured.add(kind, tuple(ends), z, **options)
+        return measured
+
+    z = rng.uniform(0.5, 1.5, (count, kind.measurement_size(dimension)))
+    problem = Problem.of(measuring(z))
+    for _ in range(60 * exact):  # Newton's method on the measurements
+        z = measuring(z).factors[kind].measurements
+
+        def residuals(z):
+            term = replace(problem.terms[0], measurements=measuring(z).factors[kind].measurements)
+            return term.residuals(problem.guess)
+
+        errors = residuals(z)
+        if np.abs(errors).max() < 1e-10:
+            break
+        changes = [(residuals(z + step) - errors) / 1e-7 for step in 1e-7 * np.eye(z.shape[1])]
+        step = (np.linalg.pinv(np.stack(changes, axis=2), 1e-5) @ errors[:, :, None])[:, :, 0]
+        z = z - step / np.maximum(1, 2 * np.abs(step).max(axis=1, keepdims=True))
+        z = z if kind.measures or not (kind.distance or kind.cleaned) else _in_range(kind, z)
+    return measuring(z)
+
+
+def _in_range(kind, z):
+    """Keep a range, or a similarity's scale, above 0."""
+    if kind.distance or z.shape[1] == 8:
+        z[:, 0 if kind.distance else 7] = np.abs(z[:, 0 if kind.distance else 7])
+    return z

@@ -10,10 +10,10 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, frozen
-from graphslam.factors.kinds import Kind
 from graphslam.solver.gauge import Gauge
-from graphslam.solver.problem import Term
+from graphslam.solver.terms import Term
 from graphslam.sparse.cholesky import Cholesky
+from graphslam.sparse.schur import complement
 
 # Before any evidence: the share by which distances are off, the turn for each metre in radians, the
 # share by which turns are off, the slip to the left for each metre, and for each radian in metres.
@@ -34,7 +34,7 @@ def corrected(steps: Floats, errors: Floats) -> Floats:
 
 
 def calibrated(term: Term, errors: Floats) -> Term:
-    if term.kind is Kind.ODOMETRY and errors.any():
+    if term.kind.is_odometry and errors.any():
         return replace(term, measurements=frozen(corrected(term.measurements, errors)))
     return term
 
@@ -42,22 +42,25 @@ def calibrated(term: Term, errors: Floats) -> Term:
 def refine(gauge: Gauge, errors: Floats) -> tuple[Floats, Floats, Floats] | None:
     """Return a step of the errors, a root of their covariance, and ∂solution/∂errors."""
     problem, state = gauge.problem, gauge.problem.guess
-    term = next((term for term in problem.terms if term.kind is Kind.ODOMETRY), None)
+    term = next((term for term in problem.terms if term.kind.is_odometry), None)
     if term is None or problem.dimension != 2:
         return None
-    residuals, slopes = term.linearize(state)
+    residuals, jacobians = term.linearize(state)
     effects = -_effects(term.measurements)
     effects[:, :2] = geometry.rotation_matrix(term.measurements).mT @ effects[:, :2]
     weighted = term.information @ effects
-    pulls = np.zeros((*gauge.held.shape, len(errors)))
-    np.add.at(pulls, term.nodes, slopes.mT @ weighted[:, None])
-    pulls[gauge.held] = 0
+    couplings = np.zeros((*gauge.held.shape, len(errors)))
+    np.add.at(couplings, term.nodes, jacobians.mT @ weighted[:, None])
+    couplings[gauge.held] = 0
     linear = gauge.linearize(state)
-    follow = -Cholesky(gauge.structure, 3).factorize(linear.omega).solve_many(pulls)
-    information = np.einsum("nip,niq->pq", effects, weighted) + np.einsum(
-        "nip,niq->pq", pulls, follow
+    factor, shape = Cholesky(gauge.structure, 3).factorize(linear.omega), linear.xi.shape
+    information, xi, _, gain = complement(
+        np.einsum("nip,niq->pq", effects, weighted),
+        couplings.reshape(-1, len(errors)),
+        -np.einsum("nip,ni->p", weighted, residuals),
+        linear.xi.ravel(),
+        lambda given: factor.solve_many(given.reshape(*shape, -1)).reshape(given.shape),
     )
     values, axes = np.linalg.eigh(information * np.outer(PRIOR_SIGMAS, PRIOR_SIGMAS))
     root = PRIOR_SIGMAS[:, None] * axes / np.sqrt(1 + values.clip(0))
-    slope = np.einsum("nip,ni->p", weighted, residuals) - np.einsum("nip,ni->p", follow, linear.xi)
-    return -root @ root.T @ (slope + errors / PRIOR_SIGMAS**2), root, follow
+    return root @ root.T @ (xi - errors / PRIOR_SIGMAS**2), root, -gain.reshape(couplings.shape)

@@ -14,10 +14,11 @@ from scipy.spatial import KDTree
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
 
-NEIGHBOURS = 6
+NEIGHBOURS = 6  # of a landmark, with which it makes triangles
 TOLERANCE = 0.07  # of the landmarks' spacing: how well a small shape is known
 BENDING = 0.012  # of the distance from the triangle, which adds to that
-MOST_PROPOSALS, NEARBY, VERIFIED = 20_000, 16, 40
+MOST_PROPOSALS = 20_000  # pairs of triangles, the most alike first; this bounds the time
+NEARBY, VERIFIED = 16, 40  # landmarks in a proposal's quick count, and proposals then weighed
 SEEN_BY_BOTH = 0.6  # the chance that a landmark on common ground is in both maps
 LEAST_SCORE, MARGIN = 20.0, 6.0  # log-likelihood ratios: over chance, and over any other motion
 

@@ -13,14 +13,18 @@ from graphslam.graph import Graph, with_tables
 from graphslam.model.decisions import FIRST_SEARCH_ID, Correspondence, Decision
 from graphslam.model.errors import GraphError
 from graphslam.model.tables import Identity
+from graphslam.model.types import LANDMARK
 from graphslam.model.validation import as_ids, refuse
 
 
 def merge(graph: Graph, target: int, source: int, evidence: Correspondence | None = None) -> Graph:
     """Give all sightings of `source` to `target`. The decision is the last of `decisions`."""
-    if graph.landmarks.fixed[graph.landmarks.rows([target, source])[1]] or target == source:
+    pairs = (t.landmark_ids for t in graph.factors.values() if t.landmark_ids.shape[1] > 1)
+    fixed = graph.landmarks.fixed[graph.landmarks.rows([target, source])[1]]
+    if fixed or target == source or any((ids == source).any() for ids in pairs):
         raise GraphError(
-            f"landmark {source} is fixed, or is the target; name another to merge away"
+            f"landmark {source} is fixed, or is the target, or a factor ties it to another "
+            "landmark; name another to merge away"
         )
     moved = sightings_of(graph, source)
     return enact(graph, Decision(_next_id(graph), "merge", source, target, moved, evidence))
@@ -74,9 +78,10 @@ def others(graph: Graph, decision: Decision) -> Ids:
 def assign(graph: Graph, factor_ids: Ids, landmark: int) -> Graph:
     tables = []
     for table in graph.factors.values():
-        if table.kind.is_sighting and (chosen := np.isin(table.ids, factor_ids)).any():
+        slots = table.kind.slots(LANDMARK)
+        if len(slots) == 1 and (chosen := np.isin(table.ids, factor_ids)).any():
             variables, identities = table.variables.copy(), table.identities.copy()
-            variables[chosen, 1], identities[chosen] = landmark, Identity.GIVEN
+            variables[chosen, slots[0]], identities[chosen] = landmark, Identity.GIVEN
             tables.append(replace(table, variables=variables, identities=identities))
     edited = with_tables(graph, *tables)
     if tables:
@@ -85,8 +90,9 @@ def assign(graph: Graph, factor_ids: Ids, landmark: int) -> Graph:
 
 
 def sightings_of(graph: Graph, landmark: int) -> Ids:
-    tables = (table for table in graph.factors.values() if table.kind.is_sighting)
-    found = (t.ids[t.has_variables & (t.variables[:, 1] == landmark)] for t in tables)
+    """Return the factors whose one landmark this is."""
+    tables = (table for table in graph.factors.values() if table.landmark_ids.shape[1] == 1)
+    found = (t.ids[t.has_variables & (t.landmark_ids[:, 0] == landmark)] for t in tables)
     return np.concatenate([np.empty(0, np.uint64), *found])
 
 

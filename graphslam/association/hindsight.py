@@ -9,11 +9,11 @@ from scipy.spatial import KDTree
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.association.scene import NONE, Scene
-from graphslam.association.survey import spreads
-from graphslam.robust.gates import QUANTILES
+from graphslam.association.survey import point_covariances
+from graphslam.solver.quantiles import quantiles
 
 CONFIRMED = 3  # sightings, below which a landmark is provisional
-NEAREST = 3
+NEAREST = 3  # landmarks against which a sighting is tested
 GATE_WIDENING = 2.5  # real sensors' errors have heavier tails than Gaussians
 DOUBLE = 0.3  # the share of a landmark's scans with a second sighting, from which that is its own
 GHOST = 0.03  # how often a false landmark is seen, for each time that a true one is
@@ -30,7 +30,7 @@ def reassigned(scene: Scene, positions: Floats, real: Mask) -> Scene:
     sightings, free = scene.sightings, np.flatnonzero(scene.sightings.free)
     labels, points, poses = scene.labels.copy(), scene.seen[free], sightings.poses[free]
     turns = geometry.rotation_matrix(scene.poses[poses])
-    world = GATE_WIDENING * turns @ spreads(scene)[free] @ turns.mT
+    world = GATE_WIDENING * turns @ point_covariances(scene)[free] @ turns.mT
     given = ~sightings.free & (scene.rows != NONE)
     places = np.cumsum(real)[scene.rows[given]] - 1
     taken = set(zip(sightings.poses[given].tolist(), places.tolist(), strict=True))
@@ -76,7 +76,7 @@ def match(
     near = KDTree(landmarks).query(points, list(range(1, min(NEAREST, len(landmarks)) + 1)))[1]
     misses = landmarks[near] - points[:, None]
     chi2 = ((misses @ np.linalg.inv(covariances)) * misses).sum(axis=2)
-    rows, columns = np.nonzero(chi2 < QUANTILES[points.shape[1]][2])
+    rows, columns = np.nonzero(chi2 < quantiles(points.shape[1]).extreme)
     order, found = np.argsort(chi2[rows, columns]), [NONE] * len(points)
     rows, columns = rows[order], columns[order]
     for row, scan, landmark in zip(

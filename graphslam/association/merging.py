@@ -9,11 +9,11 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.association.pairs import Cloud, cross_check, grow_hypotheses, test_pairs
+from graphslam.association.pairs import SampledLandmarks, cross_check, grow_hypotheses, test_pairs
 from graphslam.association.scene import NONE, Scene
 from graphslam.association.survey import company, shared_scans, signature_evidence, survey
-from graphslam.robust.gates import QUANTILES
 from graphslam.solver.options import Options
+from graphslam.solver.quantiles import quantiles
 
 
 class _Stage(NamedTuple):
@@ -40,8 +40,8 @@ NEARLY_BEST = 0.7  # of the best constellation's ratio: others wait for the next
 MARGIN = 3.0  # over a rival match
 SEEN_TOGETHER = 0.05  # the share of scans in which a detector may split one landmark in two
 MOST_PAIRS = 1_000_000  # the nearest are tested
-MOST_PARTNERS, MOST_SEEDS = 40, 30_000
-MOST_ROUNDS = 120
+MOST_PARTNERS, MOST_SEEDS = 40, 30_000  # for a landmark, and in a round: these bound the time
+MOST_ROUNDS = 120  # far more than the public logs take
 
 
 class Merge(NamedTuple):
@@ -80,7 +80,7 @@ class Search:
         far = True
         for _ in range(MOST_ROUNDS):
             scene, gauge = scene.solved(far=far)
-            cloud, scene = survey(scene, gauge)
+            sampled, scene = survey(scene, gauge)
             self._rounds += 1
             if self._progress:
                 self._progress(self._rounds, gauge.problem.evaluate(gauge.problem.guess)[0])
@@ -88,10 +88,10 @@ class Search:
                 scene.landmarks < len(scene.sightings.named)
             )
             before, shared = len(self.merges), shared_scans(scene)
-            views: dict[float, tuple[Cloud, _Candidates]] = {}
+            views: dict[float, tuple[SampledLandmarks, _Candidates]] = {}
             for stage in STAGES:
                 if stage.doubt not in views:
-                    doubted = cloud.doubted(stage.doubt)
+                    doubted = sampled.doubted(stage.doubt)
                     views[stage.doubt] = doubted, self._candidates(scene, doubted, eligible, shared)
                 doubted, found = views[stage.doubt]
                 chosen, far = _unrivalled(found, shared, stage.alone), False
@@ -114,18 +114,18 @@ class Search:
         )
 
     def _candidates(
-        self, scene: Scene, cloud: Cloud, eligible: Mask, shared: csr_array
+        self, scene: Scene, sampled: SampledLandmarks, eligible: Mask, shared: csr_array
     ) -> _Candidates:
-        rows, d = np.flatnonzero(eligible), cloud.positions.shape[1]
-        points = cloud.positions[rows]
+        rows, d = np.flatnonzero(eligible), sampled.positions.shape[1]
+        points = sampled.positions[rows]
         share = min(1, 2 * MOST_PAIRS / max(len(rows), 1) ** 2)
         some = points[:: len(rows) // 500 + 1]
         reach = np.quantile(pdist(some), share) if share < 1 else np.inf
         pairs = rows[KDTree(points).query_pairs(reach, output_type="ndarray")]
         named = (scene.landmarks[pairs] < len(scene.sightings.named)).all(axis=1)
         pairs = pairs[~named] if self._apart is None else pairs
-        chi2, ratios = test_pairs(cloud, pairs)
-        likely = np.flatnonzero(chi2 < QUANTILES[d][2])
+        chi2, ratios = test_pairs(sampled, pairs)
+        likely = np.flatnonzero(chi2 < quantiles(d).extreme)
         if len(likely):
             least = scene.counts[pairs[likely]].min(axis=1)
             likely = likely[shared[*pairs[likely].T] <= SEEN_TOGETHER * least]
@@ -148,7 +148,7 @@ class Search:
             used[np.argsort(labels[used], kind="stable")], np.cumsum(scene.counts)[:-1]
         )
         members = dict(zip(scene.landmarks.tolist(), groups, strict=True))
-        fixed = sightings.base.fixed[sightings.base.pose_count :]
+        kept = sightings.kept
         for entry in chosen.tolist():
             target, source = sorted(int(labels[groups[row][0]]) for row in found.pairs[entry])
             if target == source:
@@ -162,9 +162,9 @@ class Search:
                     homes = [{self._homes[n] for n in side if n != NONE} for side in names]
                     if homes[0] & homes[1]:
                         continue
-                if fixed[source] and fixed[target]:
+                if kept[source] and kept[target]:
                     continue
-                if fixed[source]:
+                if kept[source]:
                     target, source, ours, theirs = source, target, theirs, ours
             together = len(
                 set(sightings.poses[ours].tolist()).intersection(sightings.poses[theirs].tolist())
@@ -198,7 +198,7 @@ def _unrivalled(found: _Candidates, shared: csr_array, bar: float) -> Ints:
 
 
 def _constellations(
-    scene: Scene, cloud: Cloud, found: _Candidates, eligible: Mask, vagueness: float
+    scene: Scene, sampled: SampledLandmarks, found: _Candidates, eligible: Mask, vagueness: float
 ) -> Ints:
     """Return the pairs of the best hypotheses, unless one that moves otherwise is about as good."""
     sharpness = found.ratios + found.chi2 / 2
@@ -206,18 +206,18 @@ def _constellations(
     seeds, chosen = np.sort(seeds[sharpness[seeds] > -vagueness][:MOST_SEEDS]), [seeds[:0]]
     if not len(seeds):
         return seeds
-    gate = QUANTILES[cloud.positions.shape[1]][1]
+    gate = quantiles(sampled.positions.shape[1]).rare
     matches, scores = grow_hypotheses(
-        cloud, found.pairs, found.bonuses, seeds, company(scene, eligible), gate
+        sampled, found.pairs, found.bonuses, seeds, company(scene, eligible), gate
     )
     own, other = found.pairs[seeds].T
-    shifts = cloud.positions[own] - cloud.positions[other]
+    shifts = sampled.positions[own] - sampled.positions[other]
     passing = np.flatnonzero(scores > max(TOGETHER, NEARLY_BEST * scores.max()))
     for h in passing[np.argsort(-scores[passing])][:300].tolist():
         same = slice(*np.searchsorted(own, [own[h], own[h] + 1]))
-        elsewhere = np.square(shifts[same] - shifts[h]).sum(axis=1) > 100 * cloud.floors[own[h]]
+        elsewhere = np.square(shifts[same] - shifts[h]).sum(axis=1) > 100 * sampled.floors[own[h]]
         if scores[h] > 2 * TOGETHER or not (elsewhere & (scores[same] > scores[h] - MARGIN)).any():
             entries = matches[h][matches[h] >= 0]
-            entries = entries[cross_check(cloud, found.pairs[entries]) > SUPPORTED]
+            entries = entries[cross_check(sampled, found.pairs[entries]) > SUPPORTED]
             chosen += [entries] if len(entries) >= 3 else []
     return np.concatenate(chosen)

@@ -11,7 +11,7 @@ import numpy as np
 
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import helper, kernel
-from graphslam.robust.innovation import SAMPLES
+from graphslam.solver.sampling import SAMPLES
 from graphslam.sparse.blocks import at
 
 MOST_ROWS = 16  # of a hypothesis: the samples must not be used up
@@ -19,7 +19,7 @@ MOST_MISSES = 4  # in a row, after which a hypothesis is given up
 MATCH_COST, MISS_COST = 0.5, 0.9  # -log of the chance that a neighbour was seen before, and not
 
 
-class Cloud(NamedTuple):
+class SampledLandmarks(NamedTuple):
     """Landmarks with samples of their errors."""
 
     positions: Floats
@@ -34,28 +34,28 @@ class Cloud(NamedTuple):
     log_densities: Floats
     """Of landmarks, around each."""
 
-    def doubted(self, factor: float) -> "Cloud":
+    def doubted(self, factor: float) -> "SampledLandmarks":
         return self._replace(errors=self.errors * factor, turns=self.turns * factor)
 
 
 @helper
-def _difference(cloud: Cloud, j: int, k: int, delta: Floats, samples: Floats) -> None:
+def _difference(sampled: SampledLandmarks, j: int, k: int, delta: Floats, samples: Floats) -> None:
     """Take both errors at the midpoint, so that a turn of the whole map cancels."""
     d = len(delta)
     for a in range(d):
-        delta[a] = cloud.positions[j, a] - cloud.positions[k, a]
+        delta[a] = sampled.positions[j, a] - sampled.positions[k, a]
     for a in range(d):
         out = at(samples, a * SAMPLES)
         ours, theirs = (
-            at(cloud.errors, (j * d + a) * SAMPLES),
-            at(cloud.errors, (k * d + a) * SAMPLES),
+            at(sampled.errors, (j * d + a) * SAMPLES),
+            at(sampled.errors, (k * d + a) * SAMPLES),
         )
         for s in range(SAMPLES):
             out[s] = ours[s] - theirs[s]
         for b in range(d):
             if b != a:
-                first = at(cloud.turns, ((cloud.viewers[j] * d + a) * d + b) * SAMPLES)
-                second = at(cloud.turns, ((cloud.viewers[k] * d + a) * d + b) * SAMPLES)
+                first = at(sampled.turns, ((sampled.viewers[j] * d + a) * d + b) * SAMPLES)
+                second = at(sampled.turns, ((sampled.viewers[k] * d + a) * d + b) * SAMPLES)
                 half = delta[b] / 2
                 for s in range(SAMPLES):
                     out[s] -= (first[s] + second[s]) * half
@@ -73,7 +73,7 @@ def _inner(first: Floats, i: int, second: Floats, j: int) -> float:
 
 @helper
 def _test(
-    cloud: Cloud,
+    sampled: SampledLandmarks,
     j: int,
     k: int,
     basis: Floats,
@@ -86,8 +86,8 @@ def _test(
 
     The rows after those get the pair's own whitened samples, and `steps` its whitened difference.
     """
-    _difference(cloud, j, k, delta, samples)
-    floor, chi2, ratio = cloud.floors[j] + cloud.floors[k], 0.0, 0.0
+    _difference(sampled, j, k, delta, samples)
+    floor, chi2, ratio = sampled.floors[j] + sampled.floors[k], 0.0, 0.0
     for a in range(len(delta)):
         row, miss, variance = count + a, delta[a], _inner(samples, a, samples, a)
         out, own = at(basis, row * SAMPLES), at(samples, a * SAMPLES)
@@ -105,22 +105,24 @@ def _test(
             out[s] *= scale
         steps[row] = miss * scale
         chi2, ratio = chi2 + steps[row] ** 2, ratio - math.log(2 * math.pi * variance) / 2
-    density = max(cloud.log_densities[j], cloud.log_densities[k])
+    density = max(sampled.log_densities[j], sampled.log_densities[k])
     return chi2, ratio - chi2 / 2 - density
 
 
 @kernel
-def _test_each(cloud: Cloud, pairs: Ints, out: Floats, work: tuple[Floats, ...]) -> None:
+def _test_each(
+    sampled: SampledLandmarks, pairs: Ints, out: Floats, work: tuple[Floats, ...]
+) -> None:
     basis, steps, delta, samples = work
     for p in range(len(pairs)):
         out[0, p], out[1, p] = _test(
-            cloud, pairs[p, 0], pairs[p, 1], basis, steps, 0, delta, samples
+            sampled, pairs[p, 0], pairs[p, 1], basis, steps, 0, delta, samples
         )
 
 
 @kernel
 def _grow(
-    cloud: Cloud,
+    sampled: SampledLandmarks,
     seeds: Ints,
     company: Ints,
     starts: Ints,
@@ -136,7 +138,7 @@ def _grow(
     for h in range(len(seeds)):
         j, entry = seeds[h, 0], seeds[h, 1]
         score = (
-            _test(cloud, j, partners[entry], basis, steps, 0, delta, samples)[1] + bonuses[entry]
+            _test(sampled, j, partners[entry], basis, steps, 0, delta, samples)[1] + bonuses[entry]
         )
         size, misses = 1, 0
         matches[h, 0], scores[h] = entry, score
@@ -158,7 +160,7 @@ def _grow(
                     taken |= partners[matches[h, m]] == partners[entry]
                 taken |= partners[entry] == j
                 if not taken:
-                    _difference(cloud, other, partners[entry], delta, samples)
+                    _difference(sampled, other, partners[entry], delta, samples)
                     miss = 0.0
                     for a in range(d):
                         miss += (delta[a] - _inner(samples, a, basis, MOST_ROWS + 3)) ** 2
@@ -167,7 +169,7 @@ def _grow(
             chi2, gain = math.inf, 0.0
             if best >= 0:
                 chi2, gain = _test(
-                    cloud, other, partners[best], basis, steps, size * d, delta, samples
+                    sampled, other, partners[best], basis, steps, size * d, delta, samples
                 )
                 gain += bonuses[best] - MATCH_COST
             if chi2 < gate and gain > 0:
@@ -178,46 +180,50 @@ def _grow(
 
 
 @kernel
-def _cross_check(cloud: Cloud, pairs: Ints, ratios: Floats, work: tuple[Floats, ...]) -> None:
+def _cross_check(
+    sampled: SampledLandmarks, pairs: Ints, ratios: Floats, work: tuple[Floats, ...]
+) -> None:
     basis, steps, delta, samples = work
     count = len(pairs)
     for last in range(count):
         for turn in range(count):
             p, rows = (last + 1 + turn) % count, turn * len(delta)
             ratios[last] = _test(
-                cloud, pairs[p, 0], pairs[p, 1], basis, steps, rows, delta, samples
+                sampled, pairs[p, 0], pairs[p, 1], basis, steps, rows, delta, samples
             )[1]
 
 
-def cross_check(cloud: Cloud, pairs: Ints) -> Floats:
+def cross_check(sampled: SampledLandmarks, pairs: Ints) -> Floats:
     """Return the log-likelihood ratio of each pair of a hypothesis, given all the others."""
     ratios = np.empty(len(pairs))
-    _cross_check(cloud, np.ascontiguousarray(pairs), ratios, _work(cloud))
+    _cross_check(sampled, np.ascontiguousarray(pairs), ratios, _work(sampled))
     return ratios
 
 
-def test_pairs(cloud: Cloud, pairs: Ints) -> tuple[Floats, Floats]:
+def test_pairs(sampled: SampledLandmarks, pairs: Ints) -> tuple[Floats, Floats]:
     """Return each pair's chi2, and its log-likelihood ratio of one landmark against two."""
     out = np.empty((2, len(pairs)))
-    _test_each(cloud, np.ascontiguousarray(pairs), out, _work(cloud))
+    _test_each(sampled, np.ascontiguousarray(pairs), out, _work(sampled))
     return out[0], out[1]
 
 
 def grow_hypotheses(
-    cloud: Cloud, pairs: Ints, bonuses: Floats, seeds: Ints, company: Ints, gate: float
+    sampled: SampledLandmarks, pairs: Ints, bonuses: Floats, seeds: Ints, company: Ints, gate: float
 ) -> tuple[Ints, Floats]:
     """Extend each seed by the pairs that are jointly compatible with it, greedily.
 
     `pairs` are sorted by their first landmark, and `company` lists the landmarks seen about when
     each was. Return rows of places in `pairs`, padded with -1, and their log-likelihood ratios.
     """
-    matches = np.full((len(seeds), MOST_ROWS // cloud.positions.shape[1]), -1)
+    matches = np.full((len(seeds), MOST_ROWS // sampled.positions.shape[1]), -1)
     scores, starts = np.empty(len(seeds)), np.searchsorted(pairs[:, 0], np.arange(len(company) + 1))
     rooted, partners = np.column_stack([pairs[seeds, 0], seeds]), pairs[:, 1].copy()
-    _grow(cloud, rooted, company, starts, partners, bonuses, gate, matches, scores, _work(cloud))
+    _grow(
+        sampled, rooted, company, starts, partners, bonuses, gate, matches, scores, _work(sampled)
+    )
     return matches, scores
 
 
-def _work(cloud: Cloud) -> tuple[Floats, ...]:
-    d, rows = cloud.positions.shape[1], MOST_ROWS + 4
+def _work(sampled: SampledLandmarks) -> tuple[Floats, ...]:
+    d, rows = sampled.positions.shape[1], MOST_ROWS + 4
     return np.empty((rows, SAMPLES)), np.empty(rows), np.empty(d), np.empty((d, SAMPLES))

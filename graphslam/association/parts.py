@@ -11,11 +11,11 @@ from graphslam.arrays import Floats, Ints
 from graphslam.association.constellations import Overlap, find_overlap
 from graphslam.association.hindsight import least_count
 from graphslam.association.scene import Scene
-from graphslam.robust.court import frames_of
+from graphslam.solver.gauge import frames_of
 from graphslam.solver.problem import Problem
 
 Mapper = Callable[..., Iterable[Overlap | None]]  # like `map`
-GAP_M = 10_000.0
+GAP_M = 10_000.0  # between parts: beyond any gate
 
 
 def spread_out(problem: Problem, state: Floats) -> Floats:
@@ -23,7 +23,8 @@ def spread_out(problem: Problem, state: Floats) -> Floats:
     frames, state = frames_of(problem), state.copy()
     with_fixed = np.isin(frames, frames[problem.fixed])
     ranks = np.unique(frames, return_inverse=True)[1] * (frames < problem.pose_count) * ~with_fixed
-    state[:, 0] += ranks * (GAP_M + 2 * np.ptp(state[:, 0]))
+    placed = problem.layout.marked("has_position")
+    state[placed, 0] += ranks[placed] * (GAP_M + 2 * np.ptp(state[placed, 0]))
     return state
 
 

@@ -20,12 +20,12 @@ def correspondence(result: Result, first: int, second: int) -> Correspondence:
     joint = result.joint_covariance(landmarks=[first, second])
     if not np.isfinite(joint).all():
         raise GraphError(f"the measurements do not place both {first} and {second}; add sightings")
-    spread = joint[:d, :d] + joint[d:, d:] - joint[:d, d:] - joint[d:, :d] + 1e-18 * np.eye(d)
-    chi2 = float((ours - theirs) @ np.linalg.solve(spread, ours - theirs))
+    covariance = joint[:d, :d] + joint[d:, d:] - joint[:d, d:] - joint[d:, :d] + 1e-18 * np.eye(d)
+    chi2 = float((ours - theirs) @ np.linalg.solve(covariance, ours - theirs))
 
     distances = np.sort(np.linalg.norm(result.landmarks.values - ours, axis=1))[1:][:NEIGHBOURS]
     ball = math.pi * (1 if d == 2 else 4 / 3) * max(distances[-1], 1.0) ** d
-    likelihood = -(chi2 + np.linalg.slogdet(2 * math.pi * spread)[1]) / 2
+    likelihood = -(chi2 + np.linalg.slogdet(2 * math.pi * covariance)[1]) / 2
     return Correspondence(
         chi2, p_value(chi2, d), float(likelihood - math.log(len(distances) / ball))
     )

@@ -8,22 +8,46 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints, Mask, frozen
 from graphslam.association.calibration import PRIOR_SIGMAS, calibrated, refine
-from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph, with_tables
 from graphslam.initialize.landmarks import medians_by
+from graphslam.model.graph import variables_of
 from graphslam.model.losses import CAUCHY, SQUARED, Cauchy
-from graphslam.model.tables import Identity, Landmarks
+from graphslam.model.tables import Identity, Variables
+from graphslam.model.types import LANDMARK, POSE, FactorType
 from graphslam.solver.descent import descend
 from graphslam.solver.gauge import Gauge
+from graphslam.solver.layout import Layout
 from graphslam.solver.options import Options
-from graphslam.solver.problem import Problem, Term
+from graphslam.solver.problem import Problem
+from graphslam.solver.terms import Term
 
 NONE = -1
 _STEPS = Options(max_iterations=8, tolerance=1e-3)
 
 
+def takes_part(kind: FactorType) -> bool:
+    """The search knows factors on poses alone, and sightings."""
+    return kind.is_sighting or set(kind.variables) == {POSE}
+
+
+def kept_landmarks(graph: Graph) -> Mask:
+    """Mark those that the search may not merge away, as it moves sightings and nothing else."""
+    kept = graph.landmarks.fixed.copy()
+    for table in graph.factors.values():
+        if not table.kind.is_sighting:
+            kept[graph.landmarks.rows(table.landmark_ids)] = True
+    return kept
+
+
+def searchable(graph: Graph) -> Graph:
+    """Return the graph without the other factors, and without variables of other types."""
+    others = [table for table in variables_of(graph) if table.kind not in (POSE, LANDMARK)]
+    unknown = [table for table in graph.factors.values() if not takes_part(table.kind)]
+    return with_tables(graph, *(table.take(slice(0)) for table in (*others, *unknown)))
+
+
 @dataclass(frozen=True, eq=False)
-class Sightings:
+class SightingTable:
     """Every sighting that is not left out, kind after kind.
 
     A landmark is a label: first those that the graph names, and then one for each sighting.
@@ -36,10 +60,13 @@ class Sightings:
     given: Ints
     """The label of each sighting that came with its landmark, or NONE."""
     signatures: Floats
+    kept: Mask
+    """Which of the named landmarks must keep their ids: they are fixed, or other factors name them."""
 
     @classmethod
-    def of(cls, graph: Graph) -> "Sightings":
+    def of(cls, graph: Graph) -> "SightingTable":
         """`graph` has a value for each pose and each named landmark."""
+        kept, graph = kept_landmarks(graph), searchable(graph)
         tables = [t.take(~t.left_out) for t in graph.factors.values() if t.kind.is_sighting]
         named, given = graph.landmarks.ids, []
         for table in tables:
@@ -53,7 +80,7 @@ class Sightings:
             )
             for t in tables
         )
-        one = Landmarks(stand_in, np.zeros((1, d)), np.zeros(1, bool))
+        one = Variables.blank(LANDMARK, d, stand_in)
         whole = with_tables(graph, one, *alike)
         whole.joints = ()  # their members stand in for them
         terms = Problem.of(whole).terms
@@ -63,6 +90,7 @@ class Sightings:
             np.concatenate([table.ids for table in tables]),
             np.concatenate(given),
             np.concatenate([table.signatures for table in tables]),
+            kept,
         )
 
     @cached_property
@@ -80,33 +108,35 @@ class Sightings:
     @cached_property
     def points(self) -> tuple[Floats, Floats]:
         """Each sighting as a point in the robot's frame, and its covariance; NaN if it is none."""
-        points, spreads = zip(
+        points, covariances = zip(
             *(as_points(term, self.base.dimension) for term in self.terms), strict=True
         )
-        return np.concatenate(points), np.concatenate(spreads)
+        return np.concatenate(points), np.concatenate(covariances)
 
 
 def as_points(term: Term, d: int) -> tuple[Floats, Floats]:
-    if not term.kind.places_landmark:
+    if not term.kind.point:
         return np.full((len(term), d), np.nan), np.full((len(term), d, d), np.nan)
-    seen = term.measurements if term.kind is Kind.POINT else geometry.from_polar(term.measurements)
-    points, count = geometry.transform(term.mountings, seen), len(term)
+    points, count = (
+        geometry.transform(term.mountings, term.kind.point(term.measurements)),
+        len(term),
+    )
     state = np.tile(geometry.identity(d), (count + 1, 1))
     state[1:, :d] = points
     nodes = np.column_stack([np.zeros(count, np.int64), np.arange(1, count + 1)])
-    slopes = term.with_nodes(nodes).linearize(state)[1][:, 1, :, :d]
-    return points, np.linalg.inv(slopes.mT @ term.information @ slopes + 1e-6 * np.eye(d))
+    jacobians = term.with_nodes(nodes).linearize(state)[1][:, 1, :, :d]
+    return points, np.linalg.inv(jacobians.mT @ term.information @ jacobians + 1e-6 * np.eye(d))
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
     """An assignment of sightings, and the estimate that goes with it."""
 
-    sightings: Sightings
+    sightings: SightingTable
     labels: Ints
     """The landmark of each sighting, or NONE."""
     poses: Floats
-    variances: dict[Kind, float]
+    variances: dict[FactorType, float]
     """How many times the stated variance each kind of factor seems to have."""
     odometry_errors: Floats = field(default_factory=lambda: np.zeros_like(PRIOR_SIGMAS))
 
@@ -158,7 +188,10 @@ class Scene:
         rows, _, medians = medians_by(self.rows[whole], self.seen[whole])
         guess[rows, :d] = np.where(fixed[rows, None], guess[rows, :d], medians)
         return Problem(
-            count, np.vstack([self.poses, guess]), np.append(base.fixed[:count], fixed), terms
+            Layout(d, {POSE: count, LANDMARK: len(guess)}),
+            np.vstack([self.poses, guess]),
+            np.append(base.fixed[:count], fixed),
+            terms,
         )
 
     def solved(self, *, far: bool = False) -> tuple["Scene", Gauge]:

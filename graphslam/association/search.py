@@ -9,21 +9,21 @@ from graphslam.association.hindsight import existing, least_count, reassigned
 from graphslam.association.merging import Merge, Search
 from graphslam.association.parts import Mapper, overlaps, spread_out
 from graphslam.association.sameness import p_value
-from graphslam.association.scene import NONE, Scene, Sightings
+from graphslam.association.scene import NONE, Scene, SightingTable, takes_part
 from graphslam.association.tracks import follow
 from graphslam.graph import Graph, with_tables
 from graphslam.initialize.reckoning import complete
 from graphslam.initialize.starts import first_estimate
 from graphslam.model.decisions import FIRST_SEARCH_ID, Correspondence, Decision
 from graphslam.model.marks import without_identities
-from graphslam.model.tables import Identity, Landmarks
-from graphslam.robust.court import frames_of
-from graphslam.solver.gauge import Gauge
+from graphslam.model.tables import Identity, Landmarks, Variables
+from graphslam.model.types import LANDMARK
+from graphslam.solver.gauge import Gauge, frames_of
 from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
 
 FIRST_LANDMARK_ID = 10**9  # plus the id of its first sighting, for a landmark that was found here
-PASSES = 3
+PASSES = 3  # of searching and reassigning; a fourth changes next to nothing
 
 
 def associate(
@@ -43,10 +43,11 @@ def associate(
     graph = without_identities(graph, np.concatenate(matched))
     graph.decisions = tuple(d for d in graph.decisions if _outlasts(d))
     problem = Problem.of(graph)
+    guess = complete(problem)
     start = problem.apply(
-        spread_out(problem, first_estimate(Gauge.of(problem), complete(problem))), graph
+        spread_out(problem, first_estimate(Gauge.of(problem, guess), guess)), graph
     )
-    sightings = Sightings.of(start)
+    sightings = SightingTable.of(start)
     own = len(sightings.named) + np.arange(len(sightings.free))
     scene = Scene(
         sightings, np.where(sightings.free, own, sightings.given), start.poses.values.copy(), {}
@@ -70,6 +71,11 @@ def associate(
             scene = reassigned(scene, positions, real)
     labels = np.where(real[scene.rows], scene.labels, NONE)
     return _written(graph, replace(scene, labels=labels), search.merges)
+
+
+def covers(graph: Graph) -> bool:
+    """Whether all factors take part in the search, so that its values are nearly the solution."""
+    return all(map(takes_part, graph.factors))
 
 
 def _joined(search: Search, scene: Scene, mapper: Mapper) -> Scene:
@@ -122,7 +128,7 @@ def _written(graph: Graph, scene: Scene, merges: list[Merge]) -> tuple[Graph, Gr
             tables.append(replace(table, variables=variables, identities=own))
 
     found = scene.landmarks >= len(named)
-    blank = Landmarks(names[found], np.full((found.sum(), d), np.nan), np.zeros(found.sum(), bool))
+    blank = Variables.blank(LANDMARK, d, names[found])
     landmarks = Landmarks.concatenate(
         [graph.landmarks.take(~np.isin(np.arange(len(named)), merged_away)), blank]
     )

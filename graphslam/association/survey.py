@@ -9,29 +9,30 @@ from scipy.spatial import KDTree
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.association.calibration import refine
-from graphslam.association.pairs import Cloud
+from graphslam.association.pairs import SampledLandmarks
 from graphslam.association.scene import NONE, Scene
-from graphslam.robust.innovation import SAMPLES, sample_errors
 from graphslam.solver.gauge import Gauge
+from graphslam.solver.sampling import SAMPLES, Sampler
 
 BIAS = 0.25  # the share of a sighting's variance that comes from the view, and does not average out
-COMPANY = 14
+COMPANY = 14  # landmarks seen around one, from which its constellation is grown
 LEAST_REDUNDANCY = 300  # residual rows, for a kind's variance to be estimated
 LEAST_VARIANCE, MOST_VARIANCE = 0.35, 100  # times the stated; odometry is never thought better
 
 
-def survey(scene: Scene, gauge: Gauge) -> tuple[Cloud, Scene]:
+def survey(scene: Scene, gauge: Gauge) -> tuple[SampledLandmarks, Scene]:
     """Return the landmarks, and the scene with its variances estimated anew."""
     problem = gauge.problem
     state, count, d = problem.guess, problem.pose_count, problem.dimension
-    case, motions = sample_errors(gauge)
+    sampler = Sampler(problem)
+    motions = sampler.errors(gauge, state)
     variances = dict(scene.variances)
-    for term, roots in zip(problem.terms, case.roots, strict=True):
+    for term, roots in zip(problem.terms, sampler.roots, strict=True):
         some = np.arange(0, len(term), len(term) // 4000 + 1)
         part = term.take(some)
-        errors, slopes = part.linearize(state)
+        errors, jacobians = part.linearize(state)
         moves = sum(
-            (roots[some, None] @ slopes)[:, e] @ motions[n] for e, n in enumerate(part.nodes.T)
+            (roots[some, None] @ jacobians)[:, e] @ motions[n] for e, n in enumerate(part.nodes.T)
         )
         spare = errors.size - np.square(moves).mean(axis=2).sum()
         if spare > max(LEAST_REDUNDANCY, errors.size / 50) and not term.kind.is_prior:
@@ -54,8 +55,8 @@ def survey(scene: Scene, gauge: Gauge) -> tuple[Cloud, Scene]:
         turns = np.einsum("abc,nbs->nacs", np.cross(np.eye(3)[:, None], np.eye(3)), axes)
     used, viewers = scene.rows != NONE, np.zeros(len(scene.landmarks), np.int64)
     viewers[scene.rows[used]] = scene.sightings.poses[used]
-    noise = np.nan_to_num(np.einsum("nii->n", spreads(scene)[used])) / d
-    cloud = Cloud(
+    noise = np.nan_to_num(np.einsum("nii->n", point_covariances(scene)[used])) / d
+    sampled = SampledLandmarks(
         np.ascontiguousarray(state[count:, :d]),
         np.ascontiguousarray(motions[count:, :d]),
         np.ascontiguousarray(turns),
@@ -63,10 +64,10 @@ def survey(scene: Scene, gauge: Gauge) -> tuple[Cloud, Scene]:
         BIAS / 2 * np.bincount(scene.rows[used], noise) / scene.counts + 1e-12,
         np.full(len(viewers), log_density(scene)),
     )
-    return cloud, replace(scene, variances=variances)
+    return sampled, replace(scene, variances=variances)
 
 
-def spreads(scene: Scene) -> Floats:
+def point_covariances(scene: Scene) -> Floats:
     """Return each sighting's covariance as a point in the robot's frame, as the scene has it."""
     terms = scene.sightings.terms
     scales = np.repeat([scene.variances.get(t.kind, 1) for t in terms], list(map(len, terms)))

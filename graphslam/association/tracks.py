@@ -8,8 +8,8 @@ from graphslam.arrays import Floats, Ints, Mask
 from graphslam.association.pairs import test_pairs
 from graphslam.association.scene import Scene
 from graphslam.association.survey import survey
-from graphslam.robust.gates import QUANTILES
 from graphslam.solver.gauge import Gauge
+from graphslam.solver.quantiles import quantiles
 from graphslam.sparse.adjacency import components
 
 LONGEST_GAP = 4  # scans
@@ -21,15 +21,15 @@ def follow(scene: Scene) -> Scene:
     """Each sighting without an identity is a landmark of its own so far."""
     sightings = scene.sightings
     problem = scene.problem(soft=False)
-    cloud = survey(scene, Gauge.of(problem).examined(problem.guess))[0]
+    sampled = survey(scene, Gauge.of(problem).examined(problem.guess))[0]
     free = np.flatnonzero(sightings.free)
     free = free[np.argsort(sightings.poses[free], kind="stable")]
     scans = np.unique(sightings.poses[free], return_inverse=True)[1]
     open_ends, links = np.ones((2, len(free)), bool), [np.empty((0, 2), np.int64)]
     for gap in range(1, LONGEST_GAP + 1):
         pairs = _across(scans, open_ends, gap)
-        chi2, ratios = test_pairs(cloud, scene.rows[free[pairs]])
-        likely = chi2 < QUANTILES[cloud.positions.shape[1]][2]
+        chi2, ratios = test_pairs(sampled, scene.rows[free[pairs]])
+        likely = chi2 < quantiles(sampled.positions.shape[1]).extreme
         pairs, ratios = pairs[likely], ratios[likely]
         chosen = pairs[
             _clear(pairs[:, 0], ratios) & _clear(pairs[:, 1], ratios) & (ratios > LEAST_RATIO)

@@ -12,31 +12,30 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Mask
 from graphslam.solver.gauge import Gauge
-from graphslam.solver.retraction import retract
 from graphslam.sparse.cholesky import Cholesky
 from graphslam.sparse.matrix import BlockMatrix
 
-MOST_STEPS = 100
+MOST_STEPS = 100  # of Newton's method, which near a minimum takes under ten
 SETTLED = 1e-12  # the share of the cost that a last step promises
-SHARES = 0.5 ** np.arange(12)
+SHARES = 0.5 ** np.arange(12)  # of a step, which the line search tries in turn
 GAPS = 10.0 ** np.arange(-7, 0.1, 0.5)  # the shares of the cost by which a bound may fall short
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Iterate:
     """Poses, their cost, and M·X."""
 
     poses: Floats
     stack: Floats
     cost: float
-    pull: Floats
+    gradient: Floats
 
     @property
     def multipliers(self) -> Floats:
         """Λ, padded with zeros for the position."""
         count, rows, d = self.stack.shape
         blocks = np.zeros((count, rows, rows))
-        blocks[:, :d, :d] = self.pull[:, :d] @ self.stack[:, :d].mT
+        blocks[:, :d, :d] = self.gradient[:, :d] @ self.stack[:, :d].mT
         return (blocks + blocks.mT) / 2
 
 
@@ -59,17 +58,18 @@ class Relaxation:
         """A cost this small cannot be told from zero."""
         return 1e-14 * float(np.einsum("nii->", self._diagonal))
 
-    def at(self, poses: Floats) -> Point:
+    def at(self, poses: Floats) -> Iterate:
         stack = _stacked(poses)
         misses = stack[self._edges[:, 1]] - self._steps @ stack[self._edges[:, 0]]
-        pull = self._summed(self._couplings @ misses, self._weights * misses)
-        return Point(poses, stack, float((self._weights * misses**2).sum()), pull)
+        gradient = self._summed(self._couplings @ misses, self._weights * misses)
+        return Iterate(poses, stack, float((self._weights * misses**2).sum()), gradient)
 
-    def refine(self, point: Point) -> Point:
+    def refine(self, point: Iterate) -> Iterate:
         """Descend to a minimum: the bound is only as tight as the gradient is small."""
+        layout = self._gauge.problem.layout
         for _ in range(MOST_STEPS):
             step, promise = self._newton_step(point)
-            trials = (self.at(retract(point.poses, share * step, len(step))) for share in SHARES)
+            trials = (self.at(layout.retract(point.poses, share * step)) for share in SHARES)
             if promise <= SETTLED * point.cost:  # too little for the cost to show
                 return next(trials)
             better = next((trial for trial in trials if trial.cost < point.cost), None)
@@ -78,7 +78,7 @@ class Relaxation:
             point = better
         return point
 
-    def lower_bound(self, point: Point) -> float:
+    def lower_bound(self, point: Iterate) -> float:
         """Lower the point's multipliers until a Cholesky factorisation proves M − Λ definite."""
         (count, rows, d), multipliers = point.stack.shape, point.multipliers
         dual, rotations = float(np.einsum("nii->", multipliers)), np.diag(np.arange(rows) < d)
@@ -93,7 +93,7 @@ class Relaxation:
                 return dual - float(gap)
         return 0.0
 
-    def _newton_step(self, point: Point) -> tuple[Floats, float]:
+    def _newton_step(self, point: Iterate) -> tuple[Floats, float]:
         """Return a step and what it promises. Where the cost curves down, it is Gauss-Newton's."""
         tangents, held = _tangents(point.stack), self._gauge.held
         first, second = tangents[self._edges.T]
@@ -101,7 +101,7 @@ class Relaxation:
         for diagonal in self._diagonal - point.multipliers, self._diagonal:
             if self._factorize(_projected(tangents, diagonal, tangents), couplings, held):
                 break
-        downhill = -np.einsum("nkij,nij->nk", tangents, point.pull) * ~held
+        downhill = -np.einsum("nkij,nij->nk", tangents, point.gradient) * ~held
         step = self._factor.solve(downhill)
         return step, float((step * downhill).sum())
 

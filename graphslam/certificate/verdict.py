@@ -22,8 +22,7 @@ def certify(result: Result) -> Certificate:
     problem = Problem.of(result.graph)
     if obstacle := _obstacle(problem, result.summary.termination):
         return Certificate(False, obstacle)
-    links = [term for term in problem.terms if term.kind.links_poses]
-    gauge = Gauge.of(replace(problem, terms=links, fixed=np.zeros_like(problem.fixed)))
+    gauge = Gauge.of(replace(problem, terms=problem.links, fixed=np.zeros_like(problem.fixed)))
     relaxation, solved = Relaxation(gauge), problem.guess
     refined = relaxation.refine(relaxation.at(solved))
     bound = min(relaxation.lower_bound(refined), refined.cost)
@@ -44,8 +43,11 @@ def certify(result: Result) -> Certificate:
 def _obstacle(problem: Problem, termination: Termination) -> str | None:
     if termination is not Termination.CONVERGED:
         return "the solve did not converge"
-    if problem.joints or any(term.kind.is_sighting for term in problem.terms):
+    if problem.joints or problem.node_count > problem.pose_count:
         return "the proof is for pose graphs, and this one has landmarks or marginalised variables"
+    for term in problem.terms:
+        if not (term.kind.links_poses or term.kind.places_pose):
+            return f"the proof is for relative poses, and this graph has {term.kind} factors"
     if not len(problem.edges):
         return "the proof is for pose graphs, and this one has no relative poses"
     # One prior or fixed pose only says where a part lies, which the cost does not depend on.

@@ -2,41 +2,62 @@
 
 import logging
 from collections.abc import Callable
-from functools import cache
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import register_jitable
 
 from graphslam.compiled.caching import KernelCache
+from graphslam.compiled.inlining import with_callees
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Fused multiply-adds are allowed; anything that would hide a NaN or reorder a sum is not.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "no_cfunc_wrapper": True}
-_INLINED = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+_BARE, _GUARDED = {"_nrt": False, **_OPTIONS}, {"_nrt": True, **_OPTIONS}
+_INLINED = {"forceinline": True, "no_cpython_wrapper": True}
+_CALLEES = {
+    False: numba.njit(**_INLINED, **_BARE),
+    True: numba.njit(**_INLINED, **_GUARDED, boundscheck=True),
+}
 
 
-def kernel(function: F, *, allocates: bool = False) -> F:
-    """Compile on first use, keep the machine code on disk, and run without the GIL.
+class Kernel:
+    """A function that is compiled on first use, is kept on disk, and runs without the GIL.
 
-    Plain Python functions that it calls are compiled into it. Unless it `allocates`, its caller
-    passes the work space. That spares it reference counting, and halves the time to compile.
+    The plain Python functions that it calls are compiled into it. If it is `guarded`, they may
+    allocate arrays, and their indices are checked.
     """
-    compiled = numba.njit(nogil=True, _nrt=allocates, **_OPTIONS)(function)
-    compiled._cache = KernelCache(function, _make_inlinable)
-    return cast(F, compiled)
+
+    def __init__(self, function: Callable[..., Any], *, guarded: bool = False) -> None:
+        self.in_kernels, self._guarded = function, guarded
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self.dispatcher(*arguments)
+        except BaseException:
+            self.dispatcher._cache.release()
+            raise
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        function, digest = with_callees(self.in_kernels, _CALLEES[self._guarded])
+        compiled = numba.njit(nogil=True, **(_GUARDED if self._guarded else _BARE))(function)
+        compiled._cache = KernelCache(function, digest, bare=not self._guarded)
+        return compiled
+
+
+def kernel(function: F) -> F:
+    """Make a `Kernel` that allocates nothing: its caller passes the work space.
+
+    That spares it reference counting, and halves the time to compile.
+    """
+    return cast(F, Kernel(function))
 
 
 def helper(function: F) -> F:
-    """Compile a function that only kernels call, into them."""
-    return cast(F, numba.njit(_nrt=False, **_INLINED)(function))
-
-
-@cache
-def _make_inlinable(function: Callable[..., Any]) -> None:
-    register_jitable(**_INLINED)(function)
+    return function
 
 
 class _CompileNotice(event.Listener):

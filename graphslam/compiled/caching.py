@@ -9,7 +9,6 @@ import pickle
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache, cached_property
 from pathlib import Path
@@ -19,8 +18,6 @@ import numba
 from numba.core import caching
 from numba.core.runtime import rtsys
 
-from graphslam.compiled.dependencies import Dependencies, dependencies
-
 _LONGEST_WAIT_S = 60  # for another process's compiling, as that process may have been suspended
 # Importing all that numba needs to compile would be a third of a command's time. In this version,
 # cached code is known to load without it.
@@ -28,14 +25,13 @@ _LOADS_WITHOUT_COMPILER = numba.version_info.short == (0, 68)
 
 
 class KernelCache(caching.NullCache):
-    """Of several processes that lack a kernel, one compiles it, and the others wait for that.
+    """Of several processes that lack a kernel, one compiles it, and the others wait for that."""
 
-    `make_inlinable` is called with each plain function that the kernel needs, before it compiles.
-    """
-
-    def __init__(self, function: Any, make_inlinable: Callable[[Any], None]) -> None:
-        self._function, self._make_inlinable = function, make_inlinable
-        self._turn = ExitStack()
+    def __init__(self, function: Any, digest: str, *, bare: bool) -> None:
+        """A `bare` kernel calls nothing of numba's run time but its mathematics."""
+        module, python = function.__module__.rpartition(".")[2], sys.implementation.cache_tag
+        self._function, self._name = function, f"{module}.{function.__name__}-{digest}.{python}"
+        self._turn, self._quick = ExitStack(), bare and _LOADS_WITHOUT_COMPILER
 
     @property
     def cache_path(self) -> str:
@@ -48,10 +44,7 @@ class KernelCache(caching.NullCache):
         self._await_turn()
         if found := self._load(signature, context):
             self._turn.close()
-            return found
-        for function in self._dependencies.plain_functions:
-            self._make_inlinable(function)
-        return None
+        return found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with self._turn, suppress(OSError):  # a full disk costs only the next run's time
@@ -60,15 +53,6 @@ class KernelCache(caching.NullCache):
     def release(self) -> None:
         """Let the other processes go on, after compiling has failed."""
         self._turn.close()
-
-    @cached_property
-    def _dependencies(self) -> Dependencies:
-        return dependencies(self._function)
-
-    @property
-    def _name(self) -> str:
-        module, python = self._function.__module__.rpartition(".")[2], sys.implementation.cache_tag
-        return f"{module}.{self._function.__name__}-{self._dependencies.digest}.{python}"
 
     @cached_property
     def _files(self) -> Any:
@@ -81,7 +65,7 @@ class KernelCache(caching.NullCache):
         return files
 
     def _load(self, signature: Any, context: Any) -> Any:
-        load = self._files._load_overload if _LOADS_WITHOUT_COMPILER else self._files.load_overload
+        load = self._files._load_overload if self._quick else self._files.load_overload
         try:
             return load(signature, context)
         except (ImportError, AttributeError, TypeError, EOFError, pickle.UnpicklingError):

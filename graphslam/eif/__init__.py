@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from graphslam.eif.pruning import prune
     from graphslam.eif.steps import (
         InformationForm,
         chi2,
@@ -17,8 +18,7 @@ if TYPE_CHECKING:
         reduce,
         solve,
     )
-    from graphslam.solver.pruning import prune
-    from graphslam.solver.removal import marginalize
+    from graphslam.solver.marginalizing import marginalize
 
 __all__ = [
     "InformationForm",
@@ -31,7 +31,7 @@ __all__ = [
     "reduce",
     "solve",
 ]
-_HOMES = {"marginalize": "solver.removal", "prune": "solver.pruning"}
+_HOMES = {"marginalize": "solver.marginalizing", "prune": "eif.pruning"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,22 +1,23 @@
 """The four steps of EIF SLAM, one by one. `graphslam.optimize` repeats them in fused form."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from graphslam.arrays import Floats, Ids, Ints
 from graphslam.graph import Graph
 from graphslam.initialize.reckoning import complete
 from graphslam.initialize.starts import first_estimate
+from graphslam.model.types import LANDMARK, POSE, VariableType
 from graphslam.solver.gauge import Gauge
+from graphslam.solver.marginalizing import marked_nodes
 from graphslam.solver.problem import Problem
-from graphslam.solver.retraction import retract
 from graphslam.sparse.cholesky import Cholesky
 from graphslam.sparse.matrix import BlockMatrix
+from graphslam.sparse.schur import as_sparse, eliminate
 from graphslam.sparse.structure import analyse
 
 
@@ -35,6 +36,7 @@ class InformationForm:
     """A Gaussian over the step δ away from `graph`'s values, whose mean solves Ω·δ = ξ.
 
     Rows are the tangent coordinates of `poses` and then of `landmarks`, less any that are held.
+    Those of other variables follow.
     """
 
     omega: sparse.csr_array
@@ -51,7 +53,7 @@ class InformationForm:
     @property
     def landmarks(self) -> Ids:
         rows = self._nodes - self._problem.pose_count
-        return self.graph.landmarks.ids[rows[rows >= 0]]
+        return self.graph.landmarks.ids[rows[(rows >= 0) & (rows < len(self.graph.landmarks))]]
 
     @property
     def rows(self) -> Ints:
@@ -80,7 +82,7 @@ def initialize(graph: Graph) -> Graph:
     """Return the graph with a start worked out from its measurements, or its own if cheaper."""
     problem = Problem.of(graph)
     guess = complete(problem)
-    starts = guess, first_estimate(Gauge.of(problem), guess)
+    starts = guess, first_estimate(Gauge.of(problem, guess), guess)
     return problem.apply(min(starts, key=lambda state: problem.evaluate(state)[0]), graph)
 
 
@@ -97,43 +99,24 @@ def construct(graph: Graph) -> InformationForm:
     )
 
 
-def as_sparse(matrix: BlockMatrix) -> sparse.csr_array:
-    count, b, _ = matrix.diagonal.shape
-    own = np.repeat(np.arange(count), 2).reshape(-1, 2)
-    ends = np.concatenate([own, matrix.edges, matrix.edges[:, ::-1]])
-    blocks = np.concatenate([matrix.diagonal, matrix.couplings, matrix.couplings.mT])
-    rows, columns = (b * ends.T[:, :, None, None] + np.indices((b, b))[:, None]).reshape(2, -1)
-    return sparse.csr_array((blocks.ravel(), (rows, columns)), shape=(count * b,) * 2)
-
-
 def reduce(
-    form: InformationForm, *, poses: ArrayLike = (), landmarks: ArrayLike = ()
+    form: InformationForm,
+    *,
+    poses: ArrayLike = (),
+    landmarks: ArrayLike = (),
+    variables: Mapping[VariableType, ArrayLike] | None = None,
 ) -> InformationForm:
-    """Marginalise out the given poses and landmarks, by the Schur complement."""
-    graph, problem = form.graph, form._problem
-    nodes = np.append(graph.poses.rows(poses), problem.pose_count + graph.landmarks.rows(landmarks))
-    going = np.isin(form._coordinates // problem.block_size, nodes)
+    """Marginalise out the given variables, by the Schur complement."""
+    chosen = [(POSE, poses), (LANDMARK, landmarks), *(variables or {}).items()]
+    going = marked_nodes(form.graph, chosen)[form._coordinates // form._problem.block_size]
     if not going.any():
         return form
-    inner, across = form.omega[going][:, going], form.omega[going][:, ~going]
-    # Each connected group is solved against its own neighbours only, which keeps the gain sparse.
-    count, groups = connected_components(inner, directed=False)
-    offset, entries = np.empty(inner.shape[0]), []
-    for rows in np.split(
-        np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[: count - 1]
-    ):
-        factor, links = splu(inner[rows][:, rows].tocsc()), across[rows]
-        columns = np.unique(links.indices)
-        offset[rows] = factor.solve(form.xi[going][rows])
-        block = factor.solve(links[:, columns].toarray())
-        entries.append((block.ravel(), np.repeat(rows, len(columns)), np.tile(columns, len(rows))))
-    values, *places = map(np.concatenate, zip(*entries, strict=True))
-    gain = sparse.csr_array((values, tuple(places)), shape=across.shape)
+    omega, xi, offset, gain = eliminate(form.omega, form.xi, going)
     kept = form._coordinates[~going]
     return replace(
         form,
-        omega=sparse.csr_array(form.omega[~going][:, ~going] - across.T @ gain),
-        xi=form.xi[~going] - across.T @ offset,
+        omega=sparse.csr_array(omega),
+        xi=xi,
         _coordinates=kept,
         _removed=(*form._removed, _Removed(form._coordinates[going], kept, offset, gain)),
     )
@@ -157,4 +140,4 @@ def solve(form: InformationForm) -> Graph:
     step = factor.solve(xi)
     for removed in reversed(form._removed):
         step.flat[removed.coordinates] = removed.offset - removed.gain @ step.flat[removed.kept]
-    return problem.apply(retract(problem.guess, step, problem.pose_count), form.graph)
+    return problem.apply(problem.layout.retract(problem.guess, step), form.graph)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 
-from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
 from graphslam.model.errors import GraphError, InputError
 from graphslam.model.marks import needs_association
@@ -59,10 +58,10 @@ def optimize(
         from graphslam.association import search
 
         # False closures would mislead the search, and it has its own answer to false sightings.
-        if robust and Kind.RELATIVE_POSE in graph.factors:
+        if robust and any(kind.is_closure for kind in graph.factors):
             graph = _screened(graph, options)[0]
         graph, screened = search.associate(graph, options, duplicates=associate)
-        options = replace(options, initialize=False)
+        options = replace(options, initialize=initialize and not search.covers(graph))
         watch.lap("associate")
     if robust:
         graph, screened = _screened(graph, options)

@@ -30,22 +30,16 @@ def anchored_factors(
     gauge: Gauge, state: Floats, keys: gtsam_model.Keys = gtsam_model.NODES
 ) -> Any:
     """Return the problem's factors, and a constraint for each variable that is held."""
-    problem, d = gauge.problem, gauge.problem.dimension
-    factors = gtsam_model.to_factors(problem, keys)
-    for node in np.union1d(gauge.anchors, np.flatnonzero(problem.fixed)).tolist():
-        is_pose = node < problem.pose_count
-        held = gauge.held[node, gtsam_model.TANGENT_ORDER[d] if is_pose else slice(d)]
-        noise = gtsam.noiseModel.Diagonal.Sigmas(np.where(held, 1e-8, 1e8))
-        prior = getattr(gtsam, f"PriorFactor{'Pose' if is_pose else 'Point'}{d}")
-        factors.add(prior(keys[node], gtsam_model.to_value(problem, node, state[node]), noise))
+    model = gtsam_model.GtsamModel(gauge.problem, state, keys)
+    factors, held = model.factors(), gauge.held & ~gauge.problem.layout.padding()
+    for node in np.flatnonzero(held.any(axis=1)).tolist():
+        factors.add(model.holding(node, held[node]))
     return factors
 
 
 def _descend(gauge: Gauge, state: Floats, options: Options, watch: Stopwatch) -> Descent:
-    problem = gauge.problem
-    solver = gtsam.LevenbergMarquardtOptimizer(
-        anchored_factors(gauge, state), gtsam_model.to_values(problem, state)
-    )
+    problem, model = gauge.problem, gtsam_model.GtsamModel(gauge.problem, state)
+    solver = gtsam.LevenbergMarquardtOptimizer(anchored_factors(gauge, state), model.values())
     watch.lap("convert")
     costs = [2 * solver.error()]
     termination, reason = Termination.MAX_ITERATIONS, "the cost still fell at the last step"
@@ -62,7 +56,7 @@ def _descend(gauge: Gauge, state: Floats, options: Options, watch: Stopwatch) ->
             reason = f"a step lowers the cost by less than {options.tolerance:g} of it"
             break
     watch.lap("solve")
-    solved = gtsam_model.from_values(problem, solver.values(), list(range(len(state))))
+    solved = model.state_of(solver.values(), np.arange(len(state)))
     whole = gauge.held.all(axis=1)
     solved[whole] = state[whole]
     return Descent(solved, problem.evaluate(solved), tuple(costs), termination, reason)

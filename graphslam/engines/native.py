@@ -1,14 +1,18 @@
 """The default engine, from graph to result."""
 
 from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
 
 from graphslam.arrays import Floats
 from graphslam.graph import Graph
 from graphslam.initialize.reckoning import complete
 from graphslam.initialize.starts import first_estimate, with_anchors_kept
+from graphslam.initialize.surrogate import unseeded
 from graphslam.result import Result, Summary, Termination
 from graphslam.solver.descent import Descent, descend
-from graphslam.solver.gauge import Gauge
+from graphslam.solver.gauge import Gauge, names_of
 from graphslam.solver.misfit import misfit_warnings
 from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
@@ -30,7 +34,7 @@ def run(
     problem = Problem.of(graph)
     guess = complete(problem)
     guess_cost, guess_chi2, _ = problem.evaluate(guess)
-    gauge = Gauge.of(problem)
+    gauge = Gauge.of(problem, guess)
     watch.lap("prepare")
     _ = gauge.structure
     watch.lap("order")
@@ -39,17 +43,25 @@ def run(
         rival = with_anchors_kept(gauge, complete(Problem.of(options.screened)), guess)
         rival_cost = problem.evaluate(rival)[0]
     start = first_estimate(gauge, guess) if options.initialize else rival
-    examined = gauge.examined(start)
+    examined = gauge.examined(start) if start is guess else gauge.at(start)
     watch.lap("initialize")
 
     best = descend(examined, start, options, watch)
     # A cheaper guess may be the better start, or merely a local minimum: both are followed.
-    if options.initialize and not rival_cost >= best.costs[0] * (1 - options.tolerance):
+    if options.initialize and rival_cost < best.costs[0] * (1 - options.tolerance):
         other = descend(examined, rival, options, watch)
         if not best.costs[-1] <= other.costs[-1] * (1 + options.tolerance):
             best = other
 
-    warnings = [*graph.warnings, *examined.warnings(graph)]
+    # A degenerate start, such as all poses at one spot, leaves more free than the solution does.
+    if examined.free is not None or (examined.tied.any() and len(examined.anchors)):
+        before, examined = examined, examined.at(best.state)
+        if examined.freedom < before.freedom and best.termination is Termination.CONVERGED:
+            more = descend(examined, best.state, options, watch)
+            best = replace(more, costs=best.costs + more.costs[1:])
+
+    warnings = [*graph.warnings, *examined.warnings(graph), *_start_warnings(examined, graph)]
+    warnings += filter(None, (term.slowness(problem.dimension) for term in problem.terms))
     if best.termination is not Termination.CONVERGED:
         warnings.append(f"the solve did not converge: {best.reason}")
     elif not options.screened:
@@ -67,3 +79,14 @@ def run(
         phase_seconds=watch.phases,
     )
     return Result(solved, initial, summary, warnings)
+
+
+def _start_warnings(gauge: Gauge, graph: Graph) -> list[str]:
+    lost = unseeded(gauge.problem)
+    lost[gauge.anchors] = False
+    if not lost.any():
+        return []
+    return [
+        f"{names_of(gauge.problem, graph, np.flatnonzero(lost))} had no guess, and no factor says "
+        "where to start, so the result may be a local minimum; give a rough value for each"
+    ]

@@ -1,42 +1,85 @@
-"""Measurements of a sensor's pose, or of its position alone, in the map."""
+"""Measurements of a part of a sensor's pose in the map: position, heading, height and tilt."""
+
+from typing import Any
 
 import numpy as np
 
-from graphslam import geometry
-from graphslam.arrays import Floats, Ints, frozen
-from graphslam.factors import relative_pose
+from graphslam.arrays import Floats
+from graphslam.factors.kinds import Kind
+from graphslam.geometry import se3
+from graphslam.geometry.algebra import (
+    AXES,
+    TINY,
+    ZERO,
+    Coordinates,
+    conjugate,
+    cos_sin,
+    inner,
+    normal_basis,
+    quaternion_of,
+    rotate,
+    subtract,
+    vector_of,
+    wrap,
+)
+from graphslam.model.types import POSE, Residual, declare
+from graphslam.model.validation import with_unit_vectors
 
 
-def linearize_pose(
-    state: Floats,
-    nodes: Ints,
-    measurements: Floats,
-    mountings: Floats,
-    errors: Floats,
-    jacobians: Floats,
-) -> None:
-    """e = v(Z⁻¹·X·S): a relative pose, measured from the map's origin to the sensor."""
-    count = len(nodes)
-    origin = geometry.identity(geometry.dimension_of(state))
-    poses, mounted = state[nodes[:, 0]], (mountings != origin).any()
-    ends = np.vstack([geometry.compose(poses, mountings) if mounted else poses, origin])
-    pairs = frozen(np.column_stack([np.full(count, count), np.arange(count)]))
-    both = np.empty((count, 2, *jacobians.shape[2:]))
-    relative_pose.linearize(ends, pairs, measurements, mountings, errors, both)
-    jacobians[:, 0] = both[:, 1]
-    if mounted:
-        jacobians[:, 0] @= geometry.adjoint(geometry.inverse(mountings))
+def _planar_position(pose: Coordinates, z: Coordinates) -> tuple[Any, Any]:
+    cos, sin = cos_sin(pose[2])
+    return (pose[0] - z[0], pose[1] - z[1]), ((cos, -sin, 0.0), (sin, cos, 0.0))
 
 
-def linearize_position(
-    state: Floats,
-    nodes: Ints,
-    measurements: Floats,
-    mountings: Floats,
-    errors: Floats,
-    jacobians: Floats,
-) -> None:
-    """e = position(X·S) − z."""
-    poses, lever = state[nodes[:, 0]], geometry.position(mountings)
-    errors[:] = geometry.transform(poses, lever) - measurements
-    jacobians[:, 0] = geometry.rotation_matrix(poses) @ geometry.point_motion(lever)
+def _spatial_position(pose: Coordinates, z: Coordinates) -> tuple[Any, Any]:
+    back = conjugate(quaternion_of(pose))
+    x, y, up = rotate(back, AXES[0]), rotate(back, AXES[1]), rotate(back, AXES[2])
+    return subtract(vector_of(pose), vector_of(z)), ((x, ZERO), (y, ZERO), (up, ZERO))
+
+
+def _planar_heading(pose: Floats, z: Floats) -> tuple[float]:
+    return (wrap(pose[2] - z[0]),)
+
+
+def _spatial_heading(pose: Floats, z: Floats) -> tuple[float]:
+    x, y, _ = se3.rotate(pose, AXES[0])
+    return (wrap(np.arctan2(y, x) - z[0]),)
+
+
+def _height(pose: Floats, z: Floats) -> tuple[float]:
+    return (pose[2] - z[0],)
+
+
+def _gravity(pose: Floats, z: Floats) -> tuple[float, float]:
+    """The whole angle, and not its sine, so that upside down is no second minimum."""
+    up, measured = rotate(conjugate(quaternion_of(pose)), AXES[2]), vector_of(z)
+    east, north = normal_basis(measured)
+    x, y = inner(east, up), inner(north, up) + TINY
+    sin = np.sqrt(x * x + y * y + TINY * TINY)
+    stretch = np.arctan2(sin, inner(measured, up)) / sin
+    return stretch * x, stretch * y
+
+
+_PRIOR: dict[str, Any] = {"mounted": True, "relative": False}
+
+declare(
+    Kind.POSITION_PRIOR,
+    (POSE,),
+    {2: Residual(_planar_position, 2, 2, True), 3: Residual(_spatial_position, 3, 3, True)},
+    point=np.asarray,
+    **_PRIOR,
+)
+HEADING = declare(
+    "heading_prior",
+    (POSE,),
+    {2: Residual(_planar_heading, 1, 1), 3: Residual(_spatial_heading, 1, 1)},
+    **_PRIOR,
+)
+HEIGHT = declare("height_prior", (POSE,), {3: Residual(_height, 1, 1)}, **_PRIOR)
+GRAVITY = declare(
+    "gravity_prior",
+    (POSE,),
+    {3: Residual(_gravity, 3, 2)},
+    cleaned=lambda up, name: with_unit_vectors(up, slice(3), name),
+    **_PRIOR,
+)

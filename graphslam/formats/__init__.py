@@ -16,6 +16,7 @@ from graphslam.formats.toro import DIALECTS
 from graphslam.formats.toro_writer import write_toro
 from graphslam.graph import Graph
 from graphslam.model.errors import FormatError, InputError
+from graphslam.model.graph import lacks_values
 from graphslam.occupancy import draw_grid
 from graphslam.result import Result
 
@@ -80,28 +81,23 @@ def check_writable(path: Path, extensions: Sequence[str] = _EXTENSIONS) -> None:
         raise FormatError(f"{path}: there is no folder {path.parent}; create it first")
 
 
-def write(content: Result | Graph, path: str | PathLike[str]) -> list[str]:
-    """Write in the format of the extension, and return warnings of what that cannot hold.
+def check_drawable(content: Result | Graph, path: Path) -> None:
+    if not (len(content.poses) or len(content.landmarks)):
+        raise FormatError(f"{path}: the graph has no poses or landmarks; only .slam can hold it")
 
-    Where a graph has no values, those of dead reckoning are written; `.slam` keeps it as it is.
-    """
-    path = Path(path)
-    check_writable(path)
+
+def write_file(content: Result | Graph, path: Path) -> list[str]:
+    """`graphslam.write`, for all but pages."""
     if path.suffix.lower() == ".slam":
         slam.write(content, path)
         return []
+    check_drawable(content, path)
     if path.suffix.lower() == ".png":
         if not isinstance(content, Result):
             raise FormatError(f"{path}: a picture shows a solve; use optimize")
         from graphslam.formats.picture import draw  # matplotlib takes long to import
 
         draw(content, path)
-        return []
-    if path.suffix.lower() == ".html":
-        from graphslam.viewer import page, scene  # loads the solver, for the residuals
-
-        shown = content if isinstance(content, Result) else completed(content)
-        page.write_page(scene.encode(shown), path)
         return []
     graph = content.graph if isinstance(content, Result) else content
     if path.suffix.lower() in (".yaml", ".pgm"):
@@ -115,7 +111,7 @@ def write(content: Result | Graph, path: str | PathLike[str]) -> list[str]:
 
 def completed(graph: Graph) -> Graph:
     """Return the graph with a value for each variable. Only a lack of one loads the solver."""
-    if np.isnan(graph.poses.values).any() or np.isnan(graph.landmarks.values).any():
+    if lacks_values(graph):
         from graphslam.eif import dead_reckon
 
         return dead_reckon(graph)

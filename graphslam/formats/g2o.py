@@ -12,6 +12,7 @@ from graphslam.formats.text import blaming
 from graphslam.geometry import POSE_SIZE
 from graphslam.graph import Graph
 from graphslam.model.losses import Cauchy
+from graphslam.model.types import FactorType
 from graphslam.model.validation import as_poses, refuse, symmetric
 
 
@@ -23,7 +24,7 @@ class Edge(NamedTuple):
 POSE_TAG = {2: "VERTEX_SE2", 3: "VERTEX_SE3:QUAT"}
 LANDMARK_TAG = {2: "VERTEX_XY", 3: "VERTEX_TRACKXYZ"}
 OFFSET_TAG = "PARAMS_SE3OFFSET"
-EDGES = {
+EDGES: dict[int, dict[FactorType, Edge]] = {
     2: {
         Kind.RELATIVE_POSE: Edge("EDGE_SE2"),
         Kind.POINT: Edge("EDGE_SE2_XY"),
@@ -83,7 +84,7 @@ def read(records: Records, loader: Loader, *, as_gtsam: bool = False) -> None:
 
 
 def _take_edges(
-    records: Records, tag: str, id_count: int, kind: Kind, d: int
+    records: Records, tag: str, id_count: int, kind: FactorType, d: int
 ) -> tuple[Block, Floats | None]:
     size, rank = kind.measurement_size(d), kind.residual_size(d)
     triangle = rank * (rank + 1) // 2

@@ -10,7 +10,8 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.factors.kinds import Kind
-from graphslam.formats.exporting import in_robot_frame, left_out, tables_in_use
+from graphslam.factors.recasting import as_points
+from graphslam.formats.exporting import left_out, tables_in_use
 from graphslam.formats.g2o import EDGES, LANDMARK_TAG, OFFSET_TAG, POSE_TAG, information_scale
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
@@ -41,9 +42,9 @@ def write_g2o(graph: Graph, path: Path) -> list[str]:
     edges: list[tuple[int, str]] = []
     for table in tables_in_use(graph, notes):
         edge = EDGES[d].get(Kind.RELATIVE_POSE if table.kind.links_poses else table.kind)
-        mounted = not table.kind.links_poses and (table.mountings != geometry.identity(d)).any()
+        mounted = table.kind.mounted and (table.mountings != geometry.identity(d)).any()
         if mounted and table.kind is Kind.POINT:  # exact, and GTSAM reads no other offset
-            table, mounted = in_robot_frame(table), False
+            table, mounted = as_points(table), False
         if edge is None or (mounted and (table.kind is Kind.POSITION_PRIOR or not edge.has_offset)):
             notes.append(left_out(table))
             continue

@@ -12,6 +12,7 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids
 from graphslam.factors.kinds import Kind
+from graphslam.factors.recasting import as_points, as_range_bearing
 from graphslam.formats import exporting, g2o
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
@@ -66,7 +67,7 @@ def write_gtsam(graph: Graph, path: Path) -> list[str]:
 def _spatial_edges(table: Factors, ids: Ids) -> list[str]:
     edge = g2o.EDGES[3][Kind.RELATIVE_POSE if table.kind.links_poses else Kind.POINT]
     if edge.has_offset:
-        table, ids = exporting.in_robot_frame(table), np.pad(ids, [(0, 0), (0, 1)])
+        table, ids = as_points(table), np.pad(ids, [(0, 0), (0, 1)])
     numbers = np.hstack([table.measurements, upper_triangles(table.information)])
     return format_records(edge.tag, ids, numbers)
 
@@ -89,12 +90,9 @@ def _planar_sightings(table: Factors, ids: Ids, path: Path, notes: list[str]) ->
         covariances = _covariances(table, path)
         if (table.mountings == geometry.identity(2)).all() and not _are_correlated(covariances):
             return _bearing_ranges(ids, table.measurements, covariances)
-        table = exporting.as_points(table)
-    table = exporting.in_robot_frame(table)
-    (x, y), covariances = table.measurements.T, _covariances(table, path)
-    polar = np.column_stack([np.hypot(x, y), np.arctan2(y, x)])
-    jacobians = exporting.polar_jacobians(polar)
-    polar_covariances = jacobians @ covariances @ jacobians.mT
+    table = as_points(table)
+    recast, covariances = as_range_bearing(table), _covariances(table, path)
+    polar, polar_covariances = recast.measurements, _covariances(recast, path)
     if _are_correlated(polar_covariances):
         notes.append("GTSAM reads a sighting's bearing and range without their correlation")
     exact = np.hstack([table.measurements, upper_triangles(covariances)])

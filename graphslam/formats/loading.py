@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from graphslam.arrays import Floats, Ids, Ints, Mask
-from graphslam.factors.builder import FactorOptions
 from graphslam.factors.kinds import Kind
 from graphslam.formats.records import Block
 from graphslam.formats.text import blaming
 from graphslam.graph import Graph
+from graphslam.model.checks import FactorOptions
 from graphslam.model.errors import FormatError
 from graphslam.model.losses import Loss
+from graphslam.model.types import FactorType
 from graphslam.model.validation import indefinite, refuse
 
 
@@ -37,7 +38,7 @@ class Loader:
 
     def add_edges(
         self,
-        kind: Kind,
+        kind: FactorType,
         block: Block,
         information: Floats | None,
         *,

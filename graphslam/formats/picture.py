@@ -10,9 +10,9 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.factors.kinds import Kind
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
+from graphslam.model.graph import variables_of
 from graphslam.occupancy import OCCUPIED, RESOLUTION_M, draw_grid
 from graphslam.result import Result
 
@@ -54,16 +54,20 @@ def _draw_graph(axes: Any, graph: Graph, title: str) -> None:
             collection(list(left_out), colors=REJECTED, linewidths=0.5, alpha=faint)
         )
         axes.plot([], [], color=REJECTED, linewidth=0.5, label=f"{len(left_out):,} rejected")
-    for kind, label, color, width in (
-        (Kind.RELATIVE_POSE, "closures", CLOSURE, 0.4),
-        (Kind.ODOMETRY, "path", PATH, 0.8),
-    ):
-        if kind in graph.factors:
-            table = graph.factors[kind]
-            segments = positions[graph.poses.rows(table.variables[table.in_use])]
-            axes.add_collection(
-                collection(list(segments), colors=color, linewidths=width, label=label)
+    for kind in sorted((k for k in graph.factors if k.links_poses), key=lambda k: k.is_odometry):
+        label, color, width = (
+            ("path", PATH, 0.8) if kind.is_odometry else ("closures", CLOSURE, 0.4)
+        )
+        table = graph.factors[kind]
+        segments = positions[graph.poses.rows(table.variables[table.in_use])]
+        axes.add_collection(collection(list(segments), colors=color, linewidths=width, label=label))
+    for others in variables_of(graph)[2:]:
+        if others.kind.manifold(graph.dimension).has_position:
+            places, label = (
+                others.values[:, : graph.dimension].T,
+                f"{others.noun}s".replace("_", " "),
             )
+            axes.plot(*places, "s", markersize=3, color=LANDMARK, label=label)
     if len(graph.landmarks):
         axes.plot(*graph.landmarks.values.T, ".", markersize=4, color=LANDMARK, label="landmarks")
     axes.set(title=title, xlabel="x (m)", ylabel="y (m)")
@@ -82,12 +86,14 @@ def _left_out(graph: Graph) -> Floats:
     d, lines = graph.dimension, []
     for table in graph.factors.values():
         table = table.take(table.left_out & table.has_variables)
-        ends = table.measurements
-        if not table.kind.is_prior:
-            ends = (graph.poses if table.kind.links_poses else graph.landmarks).at(
-                table.variables[:, 1]
-            )
-        lines.append(np.stack([graph.poses.at(table.variables[:, 0])[:, :d], ends[:, :d]], axis=1))
+        ends = [
+            graph.variables(kind).at(ids)[:, :d]
+            for kind, ids in table.named()
+            if kind.manifold(d).has_position
+        ]
+        if table.kind.places_pose:
+            ends.append(table.measurements[:, :d])
+        lines.append(np.stack([ends[0], ends[-1]], axis=1) if ends else np.empty((0, 2, d)))
     return np.concatenate(lines)
 
 

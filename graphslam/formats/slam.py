@@ -11,15 +11,24 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.factors.kinds import Kind
-from graphslam.formats.text import replacing
+from graphslam.formats.text import blaming, replacing
 from graphslam.graph import Graph
 from graphslam.model.decisions import Correspondence, Decision
 from graphslam.model.errors import FormatError, GraphError, newer_format
+from graphslam.model.graph import lacks_values, variables_of, with_values
+from graphslam.model.losses import CAUCHY
 from graphslam.model.tables import Factors, Joint, Table
+from graphslam.model.types import (
+    LANDMARK,
+    POSE,
+    VariableType,
+    factor_type_named,
+    variable_type_named,
+)
 from graphslam.model.validation import refuse
 from graphslam.result import Result, Summary, Termination
 
-VERSION = 1
+VERSION = 2  # a graph that needs nothing of it is written as 1, which earlier releases read
 MOST_BYTES = 2**33  # after unpacking
 _TYPES = {
     **dict.fromkeys(["ids", "indices", "variables", "poses", "members", "counts"], "<u8"),
@@ -71,16 +80,18 @@ def dump(content: Result | Graph, target: BinaryIO, log: bytes | None = None) ->
     graph = content.graph if isinstance(content, Result) else content
     manifest: dict[str, Any] = {
         "format": "graphslam",
-        "version": VERSION,
+        "version": 1 if _fits_version_1(graph) else VERSION,
         "dimension": graph.dimension,
         "robots": graph.robots,
         "kinds": list(graph.factors),
         "joints": len(graph.joints),
         "decisions": [asdict(d) | {"factors": len(d.factors)} for d in graph.decisions],
     }
+    if manifest["version"] > 1:
+        manifest["variables"] = {t.kind.name: t.values.shape[1] for t in variables_of(graph)[2:]}
+        manifest["shapes"] = {kind: _shape(table) for kind, table in graph.factors.items()}
     tables: dict[str, Table] = {
-        "poses": graph.poses,
-        "landmarks": graph.landmarks,
+        **{_folder(table.kind): table for table in variables_of(graph)},
         "waypoints": graph.waypoints,
         **{f"factors/{kind}": table for kind, table in graph.factors.items()},
     }
@@ -88,6 +99,7 @@ def dump(content: Result | Graph, target: BinaryIO, log: bytes | None = None) ->
         f"{name}/{field}": column
         for name, table in tables.items()
         for field, column in table.columns().items()
+        if field != "freed"
     }
     columns |= {
         "scans/poses": graph.scans.poses,
@@ -102,8 +114,7 @@ def dump(content: Result | Graph, target: BinaryIO, log: bytes | None = None) ->
         columns |= {f"joints/{place}/{field}": column for field, column in vars(joint).items()}
     if isinstance(content, Result):
         manifest |= {"summary": asdict(content.summary), "warnings": content.warnings}
-        columns["poses/initial"] = content.initial.poses.values
-        columns["landmarks/initial"] = content.initial.landmarks.values
+        columns |= {f"{_folder(t.kind)}/initial": t.values for t in variables_of(content.initial)}
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("manifest.json", json.dumps(manifest, indent=1))
         for name, column in columns.items():
@@ -130,6 +141,8 @@ def load(source: BinaryIO, path: Path, most_bytes: int = MOST_BYTES) -> Archive:
             manifest = json.loads(archive.read("manifest.json"))
             if manifest["version"] > VERSION:
                 raise newer_format(path, manifest["version"], VERSION)
+            with blaming(path, ()):
+                _check_types(manifest)
             graph = _graph(archive, manifest)
             result = _result(archive, manifest, graph) if "summary" in manifest else None
             return Archive(
@@ -143,6 +156,35 @@ def load(source: BinaryIO, path: Path, most_bytes: int = MOST_BYTES) -> Archive:
         ) from None
 
 
+def _fits_version_1(graph: Graph) -> bool:
+    tables = graph.factors.values()
+    known = all(isinstance(t.kind, Kind) and t.losses.max() <= CAUCHY for t in tables)
+    return known and len(variables_of(graph)) == 2
+
+
+def _folder(kind: VariableType) -> str:
+    return f"{kind}s" if kind in (POSE, LANDMARK) else f"variables/{kind}"
+
+
+def _shape(table: Factors) -> dict[str, Any]:
+    return {
+        "variables": [variable.name for variable in table.kind.variables],
+        "measurement": table.measurements.shape[1],
+        "residual": table.information.shape[1],
+    }
+
+
+def _check_types(manifest: dict[str, Any]) -> None:
+    """A file names its types and holds no code, so each must be defined here, and alike."""
+    shapes, sizes = dict(manifest.get("shapes", {})), dict(manifest.get("variables", {}))
+    for name, shape in shapes.items():
+        if [variable.name for variable in factor_type_named(name).variables] != shape["variables"]:
+            raise GraphError(f"its {name} has the variables {shape['variables']}; define it so")
+    for name, size in sizes.items():
+        if variable_type_named(name).manifold(manifest["dimension"]).size != size:
+            raise GraphError(f"its {name} has the size {size}; define it so")
+
+
 def _type_of(name: str) -> str:
     return _TYPES.get(name.rpartition("/")[2], "<f8")
 
@@ -154,34 +196,33 @@ def _column(archive: zipfile.ZipFile, name: str, *shape: int) -> Any:
 def _graph(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Graph:
     graph = Graph(manifest["dimension"])
     d, size = graph.dimension, geometry.POSE_SIZE[graph.dimension]
+    for own in POSE, LANDMARK, *map(variable_type_named, manifest.get("variables", ())):
+        ids = _column(archive, f"{_folder(own)}/ids")
+        values = _column(archive, f"{_folder(own)}/values", len(ids), own.manifold(d).size)
+        fixed = _column(archive, f"{_folder(own)}/fixed", len(ids)) > 0
+        graph.add_variables(own, ids, values)
+        graph.add_variables(own, ids[fixed], values[fixed], fixed=True)
     ids = _column(archive, "poses/ids")
-    graph.add_poses(
-        ids,
-        _column(archive, "poses/values", len(ids), size),
-        stamps=_column(archive, "poses/stamps", len(ids)),
-        fixed=_column(archive, "poses/fixed", len(ids)),
-    )
+    graph.add_poses(ids, stamps=_column(archive, "poses/stamps", len(ids)))
     robots, indices = (_column(archive, f"poses/{f}", len(ids)) for f in ("robots", "indices"))
     refuse(robots >= len(manifest["robots"]), "a pose's robot has no name")
     for number, robot in enumerate(manifest["robots"]):
-        own = robots == number
-        graph.add_poses(ids[own], robot=str(robot), indices=indices[own])
+        rows = robots == number
+        graph.add_poses(ids[rows], robot=str(robot), indices=indices[rows])
 
-    ids = _column(archive, "landmarks/ids")
-    values = _column(archive, "landmarks/values", len(ids), d)
-    graph.add_landmarks(ids, values, fixed=_column(archive, "landmarks/fixed", len(ids)))
     ids = _column(archive, "waypoints/poses")
     offsets = _column(archive, "waypoints/offsets", len(ids), size)
     graph.add_waypoints(ids, _column(archive, "waypoints/stamps", len(ids)), offsets)
     _add_scans(archive, graph)
 
-    for kind in map(Kind, manifest["kinds"]):
-        ids, rank = _column(archive, f"factors/{kind}/ids"), kind.residual_size(d)
+    for kind in map(factor_type_named, manifest["kinds"]):
+        ids, stated = _column(archive, f"factors/{kind}/ids"), manifest.get("shapes", {}).get(kind)
+        rank = stated["residual"] if stated else kind.residual_size(d)
         shapes = {
-            "variables": (1 if kind.is_prior else 2,),
-            "measurements": (kind.measurement_size(d),),
+            "variables": (len(kind.variables),),
+            "measurements": (stated["measurement"] if stated else kind.measurement_size(d),),
             "information": (rank, rank),
-            "mountings": (0 if kind.links_poses else size,),
+            "mountings": (size if kind.mounted else 0,),
             **dict.fromkeys(["losses", "loss_scales", "trust", "identities", "signatures"], ()),
         }
         columns = {
@@ -217,7 +258,7 @@ def _joint(archive: zipfile.ZipFile, graph: Graph, place: int) -> Joint:
 
 def _result(archive: zipfile.ZipFile, manifest: dict[str, Any], graph: Graph) -> Result:
     stated = manifest["summary"]
-    if np.isnan(graph.poses.values).any() or np.isnan(graph.landmarks.values).any():
+    if lacks_values(graph):
         raise GraphError("a solved graph lacks values")
     summary = Summary(
         engine=str(stated["engine"]),
@@ -229,8 +270,9 @@ def _result(archive: zipfile.ZipFile, manifest: dict[str, Any], graph: Graph) ->
         seconds=float(stated["seconds"]),
         phase_seconds={str(k): float(v) for k, v in dict(stated["phase_seconds"]).items()},
     )
-    initial = graph.with_values(
-        _column(archive, "poses/initial", *graph.poses.values.shape),
-        _column(archive, "landmarks/initial", *graph.landmarks.values.shape),
-    )
+    tables = variables_of(graph)
+    values = {
+        t.kind: _column(archive, f"{_folder(t.kind)}/initial", *t.values.shape) for t in tables
+    }
+    initial = with_values(graph, values)
     return Result(graph, initial, summary, list(map(str, manifest["warnings"])))

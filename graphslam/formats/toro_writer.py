@@ -11,7 +11,8 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.factors.kinds import Kind
-from graphslam.formats.exporting import in_robot_frame, left_out, square_roots, tables_in_use
+from graphslam.factors.recasting import as_points
+from graphslam.formats.exporting import left_out, square_roots, tables_in_use
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
 from graphslam.formats.toro import DIALECT_NOTE, POINT_TAG, TORO_PLACES
@@ -40,7 +41,7 @@ def write_toro(graph: Graph, path: Path, dialect: str) -> list[str]:
             tag, measured = edge_tag, _numbers(table.measurements)
         elif table.kind is Kind.POINT and dialect == "isam":
             notes.append("the format holds sightings, but not where the landmarks are")
-            table = in_robot_frame(table)
+            table = as_points(table)
             tag, measured = POINT_TAG[d], table.measurements
         else:
             notes.append(left_out(table))

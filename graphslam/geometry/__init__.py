@@ -1,16 +1,33 @@
-"""SE(2) and SE(3) on numpy arrays.
+"""SE(2) and SE(3) on numpy arrays. The formulas are those of `se2` and `se3`.
 
 A pose is the last axis of an array: (x, y, θ) or (x, y, z, qx, qy, qz, qw). Leading axes broadcast.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from graphslam.arrays import Floats
+from graphslam.geometry import polar, se2, se3
+from graphslam.geometry.algebra import wrap as wrap
 
+GROUPS: dict[int, Any] = {2: se2, 3: se3}
 POSE_SIZE = {2: 3, 3: 7}
 TANGENT_SIZE = {2: 3, 3: 6}
+
+
+def each(formula: Callable[..., Any], *arrays: Floats) -> Floats:
+    """Apply a formula on coordinates to arrays whose last axis holds the coordinates."""
+    if all(array.ndim == 1 for array in arrays):
+        return np.array(formula(*(array.tolist() for array in arrays)))
+    columns = formula(*([array[..., k] for k in range(array.shape[-1])] for array in arrays))
+    shape = np.broadcast(*(array[..., 0] for array in arrays)).shape
+    joined = np.empty((*shape, len(columns)), np.result_type(np.float32, *arrays))
+    for k, column in enumerate(columns):
+        joined[..., k] = column
+    return joined
 
 
 def dimension_of(pose: Floats) -> int:
@@ -21,83 +38,43 @@ def identity(dimension: int) -> Floats:
     return np.zeros(3) if dimension == 2 else np.array([0.0, 0, 0, 0, 0, 0, 1])
 
 
-def wrap(angle: Floats) -> Floats:
-    """Bring angles into [-π, π]; those already there keep every bit."""
-    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
-
-
 def position(pose: Floats) -> Floats:
     return pose[..., : dimension_of(pose)]
 
 
 def rotate(pose: Floats, vector: Floats) -> Floats:
     """Turn vectors from the pose's frame into its parent's."""
-    if dimension_of(pose) == 2:
-        cos, sin = np.cos(pose[..., 2]), np.sin(pose[..., 2])
-        x, y = vector[..., 0], vector[..., 1]
-        first = cos * x - sin * y
-        turned = np.empty((*first.shape, 2), first.dtype)
-        turned[..., 0], turned[..., 1] = first, sin * x + cos * y
-        return turned
-    axis, w = pose[..., 3:6], pose[..., 6:]
-    twice = 2 * np.cross(axis, vector)
-    return vector + w * twice + np.cross(axis, twice)
+    return each(GROUPS[dimension_of(pose)].rotate, pose, vector)
 
 
 def transform(a_T_b: Floats, point_in_b: Floats) -> Floats:
     """Return the points in frame a."""
-    return position(a_T_b) + rotate(a_T_b, point_in_b)
+    return each(GROUPS[dimension_of(a_T_b)].transform, a_T_b, point_in_b)
 
 
 def compose(a_T_b: Floats, b_T_c: Floats) -> Floats:
     """Return a_T_c."""
-    if a_T_b.shape == b_T_c.shape == (3,):  # front ends do this often, and arrays are slow to make
-        (x, y, heading), (ahead, left, turn) = a_T_b.tolist(), b_T_c.tolist()
-        cos, sin = np.cos(heading), np.sin(heading)
-        dx, dy = cos * ahead - sin * left, sin * ahead + cos * left
-        return np.array([x + dx, y + dy, wrap(heading + turn)])
-    origin = transform(a_T_b, position(b_T_c))
-    if dimension_of(a_T_b) == 2:
-        return np.concatenate([origin, wrap(a_T_b[..., 2:] + b_T_c[..., 2:])], axis=-1)
-    u, s, v, t = a_T_b[..., 3:6], a_T_b[..., 6:], b_T_c[..., 3:6], b_T_c[..., 6:]
-    scalar = s * t - (u * v).sum(axis=-1, keepdims=True)
-    quaternion = np.concatenate([s * v + t * u + np.cross(u, v), scalar], axis=-1)
-    # Left alone, rounding in the length doubles whenever a product is fed back in.
-    quaternion /= np.linalg.norm(quaternion, axis=-1, keepdims=True)
-    return np.concatenate([origin, quaternion], axis=-1)
+    return each(GROUPS[dimension_of(a_T_b)].compose, a_T_b, b_T_c)
 
 
 def inverse(a_T_b: Floats) -> Floats:
     """Return b_T_a."""
-    if a_T_b.shape == (3,):
-        x, y, heading = a_T_b.tolist()
-        cos, sin = np.cos(heading), np.sin(heading)
-        return np.array([-cos * x - sin * y, sin * x - cos * y, -heading])
-    dimension = dimension_of(a_T_b)
-    b_T_a = -a_T_b
-    if dimension == 3:
-        b_T_a[..., 6] = a_T_b[..., 6]
-    b_T_a[..., :dimension] = rotate(b_T_a, position(b_T_a))
-    return b_T_a
+    return each(GROUPS[dimension_of(a_T_b)].inverse, a_T_b)
 
 
 def between(map_T_a: Floats, map_T_b: Floats) -> Floats:
     """Return a_T_b."""
-    return compose(inverse(map_T_a), map_T_b)
+    return each(GROUPS[dimension_of(map_T_a)].between, map_T_a, map_T_b)
+
+
+def retract(pose: Floats, step: Floats) -> Floats:
+    """Return pose·Exp(step)."""
+    return each(GROUPS[dimension_of(pose)].retract, pose, step)
 
 
 def logarithm(pose: Floats) -> Floats:
     """Return the tangent δ with Exp(δ) = pose."""
-    if dimension_of(pose) == 2:
-        x, y, half = pose[..., 0], pose[..., 1], wrap(pose[..., 2]) / 2
-        along = np.cos(half) / np.sinc(half / np.pi)
-        return np.stack([along * x + half * y, along * y - half * x, 2 * half], axis=-1)
-    axis, w = pose[..., 3:6] * np.copysign(1, pose[..., 6:]), np.abs(pose[..., 6:])
-    half = np.arctan2(np.linalg.norm(axis, axis=-1, keepdims=True), w)
-    turn, wide = 2 * axis / np.sinc(half / np.pi), half.clip(1e-4)
-    swing = np.cross(turn, pose[..., :3])
-    bend = (1 - wide / np.tan(wide)) / (2 * wide) ** 2
-    return np.concatenate([pose[..., :3] - swing / 2 + bend * np.cross(turn, swing), turn], axis=-1)
+    return each(GROUPS[dimension_of(pose)].log, pose)
 
 
 def rotation_matrix(pose: Floats) -> Floats:
@@ -212,9 +189,21 @@ def to_euler(pose: Floats) -> Floats:
 
 def from_polar(range_bearing: Floats) -> Floats:
     """Return the points in the sensor's frame that sightings describe."""
-    distance, azimuth = range_bearing[:, :1], range_bearing[:, 1:2]
-    level = np.hstack([np.cos(azimuth), np.sin(azimuth)])
-    if range_bearing.shape[1] == 2:
+    distance, azimuth = range_bearing[..., :1], range_bearing[..., 1:2]
+    level = np.concatenate([np.cos(azimuth), np.sin(azimuth)], axis=-1)
+    if range_bearing.shape[-1] == 2:
         return distance * level
-    elevation = range_bearing[:, 2:]
-    return distance * np.hstack([np.cos(elevation) * level, np.sin(elevation)])
+    elevation = range_bearing[..., 2:]
+    return distance * np.concatenate([np.cos(elevation) * level, np.sin(elevation)], axis=-1)
+
+
+def to_polar(point: Floats) -> Floats:
+    """The inverse of `from_polar`."""
+    return each(polar.planar if point.shape[-1] == 2 else polar.spatial, point)
+
+
+def polar_jacobian(point: Floats) -> Floats:
+    """Return ∂to_polar(point)/∂point."""
+    size = point.shape[-1]
+    rows: Any = polar.planar_jacobian if size == 2 else polar.spatial_jacobian
+    return each(lambda p: sum(rows(p), ()), point).reshape(*point.shape, size)

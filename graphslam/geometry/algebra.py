@@ -1,31 +1,37 @@
-"""Vectors and quaternions as tuples, for use inside kernels. `geometry` has the array forms."""
+"""Angles, vectors and quaternions, coordinate by coordinate.
+
+A coordinate is a float, or an array that holds it for many items. So these formulas, and those of
+`se2`, `se3` and `polar`, run in Python, on numpy arrays and inside kernels. They never branch.
+"""
 
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from graphslam.compiled import helper
-from graphslam.sparse.blocks import Pointer
-
-Vector: TypeAlias = tuple[float, float, float]
-Quaternion: TypeAlias = tuple[Vector, float]
+Number: TypeAlias = Any
+Coordinates: TypeAlias = Any  # whatever gives a coordinate for an index
+Vector: TypeAlias = tuple[Number, Number, Number]
+Quaternion: TypeAlias = tuple[Vector, Number]
 
 AXES = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 ZERO = (0.0, 0.0, 0.0)
-LEVEL = (ZERO, 1.0)
+TINY = 1e-30  # added to a squared angle, so that formulas such as sin(x)/x hold at 0 too
 # Taylor's series in x², highest power first. Within ±π/4 they are exact to rounding.
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 _SINC = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
 
 
-@helper
-def wrap(angle: float) -> float:
-    return angle - math.tau * np.floor(angle * (1 / math.tau) + 0.5)
+def wrap(angle: Number) -> Number:
+    """Bring angles into [-π, π]; those already there keep every bit."""
+    return angle - math.tau * np.rint(angle * (1 / math.tau))
 
 
-@helper
-def cos_sin(angle: float) -> tuple[float, float]:
+def cos_sin(angle: Number) -> tuple[Number, Number]:
+    return np.cos(angle), np.sin(angle)
+
+
+def _cos_sin_by_series(angle: float) -> tuple[float, float]:
     """Thrice as fast as the C library's, and as exact for angles of a few turns."""
     quarters = np.rint(angle * (2 / math.pi))
     x, cos, sinc = angle - quarters * (math.pi / 2), 0.0, 0.0
@@ -37,73 +43,60 @@ def cos_sin(angle: float) -> tuple[float, float]:
     return along * cos - across * x * sinc, across * cos + along * x * sinc
 
 
-@helper
+vars(cos_sin)["in_kernels"] = _cos_sin_by_series
+
+
 def add(a: Vector, b: Vector) -> Vector:
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 
 
-@helper
 def subtract(a: Vector, b: Vector) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@helper
-def scale(a: Vector, factor: float) -> Vector:
+def scale(a: Vector, factor: Number) -> Vector:
     return a[0] * factor, a[1] * factor, a[2] * factor
 
 
-@helper
-def inner(a: Vector, b: Vector) -> float:
+def inner(a: Vector, b: Vector) -> Number:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@helper
 def cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@helper
 def conjugate(q: Quaternion) -> Quaternion:
     return scale(q[0], -1.0), q[1]
 
 
-@helper
 def multiply(p: Quaternion, q: Quaternion) -> Quaternion:
     vector = add(add(scale(q[0], p[1]), scale(p[0], q[1])), cross(p[0], q[0]))
     return vector, p[1] * q[1] - inner(p[0], q[0])
 
 
-@helper
 def rotate(q: Quaternion, v: Vector) -> Vector:
     twice = scale(cross(q[0], v), 2.0)
     return add(add(v, scale(twice, q[1])), cross(q[0], twice))
 
 
-@helper
-def read_vector(source: Pointer) -> Vector:
+def vector_of(source: Coordinates) -> Vector:
     return source[0], source[1], source[2]
 
 
-@helper
-def write_vector(target: Pointer, v: Vector) -> None:
-    target[0], target[1], target[2] = v
+def quaternion_of(pose: Coordinates) -> Quaternion:
+    return (pose[3], pose[4], pose[5]), pose[6]
 
 
-@helper
-def write_row(target: Pointer, translation: Vector, rotation: Vector) -> None:
-    """Write one row of a Jacobian with respect to a spatial pose."""
-    target[0], target[1], target[2] = translation
-    target[3], target[4], target[5] = rotation
+def pose_of(origin: Vector, q: Quaternion) -> tuple[Number, ...]:
+    """Left alone, rounding in a quaternion's length doubles whenever a product is fed back in."""
+    shrink = 1 / np.sqrt(inner(q[0], q[0]) + q[1] * q[1])
+    x, y, z = scale(q[0], shrink)
+    return origin[0], origin[1], origin[2], x, y, z, q[1] * shrink
 
 
-@helper
-def read_pose(source: Pointer) -> tuple[Vector, Quaternion]:
-    return read_vector(source), ((source[3], source[4], source[5]), source[6])
-
-
-@helper
-def write_pose(target: Pointer, origin: Vector, q: Quaternion) -> None:
-    """Write a spatial pose, with its quaternion scaled to unit length."""
-    shrink = 1 / math.sqrt(inner(q[0], q[0]) + q[1] * q[1])
-    write_row(target, origin, scale(q[0], shrink))
-    target[6] = q[1] * shrink
+def normal_basis(direction: Vector) -> tuple[Vector, Vector]:
+    """Return the unit vectors along which a direction's azimuth and its elevation grow."""
+    cos, sin = cos_sin(np.arctan2(direction[1], direction[0] + TINY))  # 0 at the poles
+    east = -sin, cos, 0.0 * cos
+    return east, cross(direction, east)

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from graphslam.arrays import Floats, Ids
+from graphslam.eif.pruning import prune
 from graphslam.engines import optimize
 from graphslam.graph import Graph
 from graphslam.incremental.gating import Gatekeeper
 from graphslam.incremental.isam import Isam, IsamFailure
 from graphslam.initialize.reckoning import complete
+from graphslam.model.graph import variables_of, with_values
 from graphslam.model.marks import (
     apply_trust,
     needs_association,
@@ -24,7 +26,6 @@ from graphslam.model.marks import (
 from graphslam.model.tables import Trust
 from graphslam.result import Result, Summary, Termination
 from graphslam.solver.problem import Problem
-from graphslam.solver.pruning import prune
 
 # Handing iSAM2 a factor costs about ten times what a full solve spends on one. So a backlog of over
 # this share of the map, and of this many factors, is caught up with by a full solve.
@@ -213,12 +214,15 @@ class OnlineEngine:
 
 def with_values_of(source: Graph, graph: Graph) -> Graph:
     """Return `graph` with the values that `source` has, and no others unless they are fixed."""
-    values = []
-    for old, new in ((source.poses, graph.poses), (source.landmarks, graph.landmarks)):
+    values = {}
+    for new in variables_of(graph):
+        old = source.variables(new.kind)
         shared = np.isin(new.ids, old.ids, assume_unique=True)
-        values.append(np.where(new.fixed[:, None], new.values, np.nan))
-        values[-1][shared] = old.at(new.ids[shared])
-    return graph.with_values(*values)
+        # What is in no frame, such as a calibration, can start from nothing but its guess.
+        guessed = new.fixed | (not new.kind.manifold(graph.dimension).in_map)
+        values[new.kind] = np.where(guessed[:, None], new.values, np.nan)
+        values[new.kind][shared] = old.at(new.ids[shared])
+    return with_values(graph, values)
 
 
 def _incremental(seconds: float) -> Summary:

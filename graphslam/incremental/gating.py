@@ -11,15 +11,15 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Mask
 from graphslam.association.hindsight import GATE_WIDENING, crowds, match
-from graphslam.association.scene import NONE, Sightings
+from graphslam.association.scene import NONE, SightingTable
 from graphslam.association.search import FIRST_LANDMARK_ID
 from graphslam.graph import Graph, with_tables
 from graphslam.incremental.isam import Isam
+from graphslam.model.graph import variables_of
 from graphslam.model.marks import needs_association
 from graphslam.model.tables import Factors, Identity, Trust
-from graphslam.robust.case import Case, is_suspect
-from graphslam.robust.gates import QUANTILES
-from graphslam.robust.gnc import squares
+from graphslam.robust.problem import OutlierProblem, is_suspect
+from graphslam.solver.quantiles import quantiles
 
 PROVISIONAL = 60  # of the latest sightings that fit no landmark, among which a new one may show
 
@@ -34,6 +34,8 @@ class Gatekeeper:
         """Return the news with their matches and rejections, or None where `Isam.add` gives up."""
         if not (self._robust or needs_association(news)):
             return news if self.isam.add(news) else None
+        if len(variables_of(news)) > 2:  # iSAM2 has only poses and landmarks
+            return None
         fresh = news.landmarks.ids[~self.isam.has_landmarks(news.landmarks.ids)]
 
         def testable(table: Factors) -> Mask:
@@ -45,11 +47,13 @@ class Gatekeeper:
         read = self.isam.read_few(news)
         judged, later = news.copy(), [news.poses.ids[:0]]
         if (suspects := read.filter_factors(testable)).factors:
-            case = Case.of(suspects)
-            limits = np.array([QUANTILES[t.information.shape[1]][2] for t in case.problem.terms])
-            fit = squares(case.problem, case.problem.guess) <= limits[case.kinds]
-            judged.set_trust(case.ids[~fit], Trust.REJECTED)
-            later.append(case.ids[fit])
+            candidates = OutlierProblem.of(suspects)
+            limits = np.array(
+                [quantiles(t.information.shape[1]).extreme for t in candidates.problem.terms]
+            )
+            fit = candidates.problem.chi2(candidates.problem.guess) <= limits[candidates.kinds]
+            judged.set_trust(candidates.ids[~fit], Trust.REJECTED)
+            later.append(candidates.ids[fit])
         new = np.isin(read.landmarks.ids, fresh)
         self._remember(read.landmarks.ids[new], read.landmarks.values[new])
         if any((~table.has_variables & ~table.left_out).any() for table in news.factors.values()):
@@ -62,13 +66,17 @@ class Gatekeeper:
         return judged if not rest.factors or self.isam.add(rest) else None
 
     def _matched(self, news: Graph, read: Graph) -> Graph:
-        sightings = Sightings.of(read.filter_factors(lambda table: ~table.has_variables))
+        sightings = SightingTable.of(read.filter_factors(lambda table: ~table.has_variables))
         poses, scans = (
             read.poses.values[sightings.poses],
             read.poses.ids[sightings.poses].astype(np.int64),
         )
-        turns, (points, spreads) = geometry.rotation_matrix(poses), sightings.points
-        seen = geometry.transform(poses, points), GATE_WIDENING * turns @ spreads @ turns.mT, scans
+        turns, (points, covariances) = geometry.rotation_matrix(poses), sightings.points
+        seen = (
+            geometry.transform(poses, points),
+            GATE_WIDENING * turns @ covariances @ turns.mT,
+            scans,
+        )
 
         strange = match(seen[0], seen[1], np.arange(len(scans)), self._spots, set()) == NONE
         strays = [

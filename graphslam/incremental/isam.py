@@ -10,15 +10,18 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Mask
 from graphslam.engines import gtsam_model
 from graphslam.engines.gtsam_batch import anchored_factors
+from graphslam.factors.recasting import as_range_bearing
 from graphslam.graph import Graph
-from graphslam.incremental.native import with_native_sightings
 from graphslam.initialize.landmarks import whole_sightings
 from graphslam.initialize.reckoning import complete
+from graphslam.model.graph import variables_of
+from graphslam.solver.anchors import tied_nodes
 from graphslam.solver.gauge import Gauge
 from graphslam.solver.problem import Problem
 from graphslam.sparse.adjacency import components
 
-RELINEARIZE_EVERY = 5  # updates
+RELINEARIZE_EVERY = 5  # updates; more often costs time, and gains little
+NEAREST_M = 0.1  # a bearing from the robot's origin means little for a point closer than this
 JOINT_POSES = 64  # one query for many shares the walk through the tree, and is 8 times as fast
 _LANDMARK_KEYS = 2**63  # and up; the ids of poses are their keys, and must lie below
 
@@ -38,27 +41,29 @@ class Isam:
         self._gauge = Gauge.of(problem).examined(problem.guess)
         self._landmark_keys: dict[int, int] = {}
         self._first_keys = self._keys(solved)
-        self._parts = dict(zip(self._first_keys, problem.parts.tolist(), strict=True))
+        self._parts = dict(zip(self._first_keys, problem.parts.tolist(), strict=False))
         self._anchored = set(problem.parts[self._gauge.anchors].tolist())
 
     def add(self, news: Graph) -> bool:
         """Take in the news, or return False, after which only reading is allowed.
 
-        That is the case if they start or join a part, fix a variable, tie down a part that we
-        anchor, or leave anything undetermined.
+        That is the case if they start or join a part, fix or free a variable, tie down a part that
+        we anchor, or leave anything undetermined, and in a map with other types of variable.
         """
         problem, keys = Problem.of(news), self._keys(news)
+        if not (problem.layout.is_classic and self._gauge.problem.layout.is_classic):
+            return False
         parts = np.array([self._parts.get(key, -1) for key in keys], np.int64)
         known = parts >= 0
         if self._gauge.free is not None or problem.fixed.any() or not _hangs_on(problem, known):
             return False
+        if any(table.freed.any() for table in variables_of(news)):
+            return False
         inherited = np.full(len(keys), -1)
         inherited[problem.parts[known]] = parts[known]
         inherited = inherited[problem.parts]
-        priors = [term.nodes[:, 0] for term in problem.terms if term.kind.is_prior]
-        if (inherited[known] != parts[known]).any() or any(
-            self._anchored.intersection(inherited[nodes].tolist()) for nodes in priors
-        ):
+        anchored = self._anchored.intersection(inherited[tied_nodes(problem)].tolist())
+        if anchored or (inherited[known] != parts[known]).any():
             return False
 
         try:
@@ -68,9 +73,10 @@ class Isam:
             for node in np.flatnonzero(known[: problem.pose_count]).tolist():
                 guess[node] = self._pose(keys[node])
             start, values = complete(replace(problem, guess=guess)), gtsam.Values()
+            model = gtsam_model.GtsamModel(_with_native_sightings(problem), start, keys)
             for node in np.flatnonzero(~known).tolist():
-                values.insert(keys[node], gtsam_model.to_value(problem, node, start[node]))
-            solver.update(gtsam_model.to_factors(with_native_sightings(problem), keys), values)
+                values.insert(keys[node], model.value(node))
+            solver.update(model.factors(), values)
         except (RuntimeError, IndexError, ValueError) as error:
             raise IsamFailure(str(error)) from None
         self._parts.update(zip(keys, inherited.tolist(), strict=True))
@@ -134,12 +140,28 @@ class Isam:
         settings.setFactorization("QR" if self._qr else "CHOLESKY")
         settings.relinearizeSkip = RELINEARIZE_EVERY
         solver = gtsam.ISAM2(settings)
-        gauge = replace(self._gauge, problem=with_native_sightings(problem))
+        gauge = replace(self._gauge, problem=_with_native_sightings(problem))
         solver.update(
             anchored_factors(gauge, problem.guess, self._first_keys),
-            gtsam_model.to_values(problem, problem.guess, self._first_keys),
+            gtsam_model.GtsamModel(problem, problem.guess, self._first_keys).values(),
         )
         return solver
+
+
+def _with_native_sightings(problem: Problem) -> Problem:
+    """Recast planar sightings as the one type that GTSAM evaluates without calling into Python.
+
+    iSAM2 relinearises old factors again and again. Full solves use the exact factors.
+    """
+    terms = []
+    for term in problem.terms:
+        if problem.dimension == 2 and term.kind.places_landmark:
+            recast = as_range_bearing(term)
+            far = (recast.measurements[:, 0] > NEAREST_M) | (recast is term)
+            terms += [recast] if far.all() else [recast.take(far), term.take(~far)]
+        else:
+            terms.append(term)
+    return replace(problem, terms=[term for term in terms if len(term)])
 
 
 def _hangs_on(news: Problem, known: Mask) -> bool:

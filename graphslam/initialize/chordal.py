@@ -9,23 +9,23 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import helper, kernel
 from graphslam.geometry import algebra
-from graphslam.geometry.algebra import AXES, Vector
+from graphslam.geometry.algebra import AXES, ZERO, Vector
 from graphslam.solver.problem import Problem
-from graphslam.sparse.blocks import SET, Pointer, Size, at, product, size
+from graphslam.sparse.blocks import SET, Pointer, Size, at, product, size, store
 from graphslam.sparse.cholesky import PINNING_PIVOT, Cholesky
 from graphslam.sparse.matrix import BlockMatrix
 from graphslam.sparse.structure import Structure
 
 # Each edge gets at least this share of the typical weight, so that none leaves a pose undefined.
 WEIGHT_FLOOR = 1e-6
-SAMPLES = 32  # of each kind of edge, which tell what is typical
+SAMPLES = 32  # of each type of edge, which tell what is typical; more would only take longer
 _FOUR = size(4)
 
 
 def chordal_poses(problem: Problem, roots: Mask, structure: Structure) -> Floats:
     """Return every pose in the frame of its root. `structure` is that of the pose edges."""
     d, count, edges = problem.dimension, problem.pose_count, problem.pose_edges
-    links = [term for term in problem.terms if term.kind.links_poses]
+    links = problem.links
     factor, couplings = Cholesky(structure, d), np.empty((len(edges), d, d))
     shares = [couplings[first:end] for first, end in pairwise([0, *accumulate(map(len, links))])]
     poses, pins = np.zeros((count, geometry.POSE_SIZE[d])), np.flatnonzero(roots)
@@ -41,9 +41,9 @@ def chordal_poses(problem: Problem, roots: Mask, structure: Structure) -> Floats
     for term, share in zip(links, shares, strict=True):
         _add_turns(term.nodes, term.measurements, term.information, floor, diagonal, share, size(d))
     factorize(diagonal)
-    pulls = np.zeros((1 if d == 2 else 3, count, d))
-    pulls[:, pins] = stiff[: len(pulls), None]
-    rows = [factor.solve(pull) for pull in pulls]
+    targets = np.zeros((1 if d == 2 else 3, count, d))
+    targets[:, pins] = stiff[: len(targets), None]
+    rows = [factor.solve(target) for target in targets]
     if d == 2:
         poses[:, 2] = np.arctan2(-rows[0][:, 1], rows[0][:, 0])
     else:
@@ -71,7 +71,7 @@ def _axes(pose: Pointer, dimension: Size) -> tuple[Vector, Vector, Vector]:
     if len(dimension) == 2:
         cos, sin = algebra.cos_sin(pose[2])
         return (cos, sin, 0.0), (-sin, cos, 0.0), AXES[2]
-    q = algebra.read_pose(pose)[1]
+    q = algebra.quaternion_of(pose)
     return algebra.rotate(q, AXES[0]), algebra.rotate(q, AXES[1]), algebra.rotate(q, AXES[2])
 
 
@@ -167,5 +167,5 @@ def _nearest_rotations(matrices: Floats, poses: Floats, scratch: Floats) -> None
         best = 3
         for r in range(3):
             best = r if outer[5 * r] > outer[5 * best] else best
-        q = algebra.read_vector(at(outer, 4 * best)), outer[4 * best + 3]
-        algebra.write_pose(at(poses, 7 * node), algebra.ZERO, q if q[1] == q[1] else algebra.LEVEL)
+        q = algebra.vector_of(at(outer, 4 * best)), outer[4 * best + 3]
+        store(at(poses, 7 * node), algebra.pose_of(ZERO, q if q[1] == q[1] else (ZERO, 1.0)))

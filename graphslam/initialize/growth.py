@@ -10,8 +10,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
-from graphslam.factors.kinds import Kind
-from graphslam.initialize.landmarks import place_landmarks, whole_sightings
+from graphslam.initialize.landmarks import is_partial, place_landmarks, whole_sightings
 from graphslam.solver.descent import descend
 from graphslam.solver.gauge import Gauge
 from graphslam.solver.options import Options
@@ -30,19 +29,19 @@ def position_targets(problem: Problem) -> tuple[Ints, Floats, Floats]:
     origins = geometry.position(problem.guess[fixed])
     found = [(fixed, np.zeros_like(origins), origins)]
     for term in problem.terms:
-        if term.kind.is_prior:
+        if term.kind.places_pose and (point := term.kind.point):
             # A prior on attitude or height alone holds placeholders for x and y.
             term = term.take((term.information[:, 0, 0] > 0) & (term.information[:, 1, 1] > 0))
-            targets = term.measurements[:, : problem.dimension]
+            targets = point(term.measurements)
             found.append((term.nodes[:, 0], geometry.position(term.mountings), targets))
     nodes, points, targets = map(np.concatenate, zip(*found, strict=True))
     return nodes, points, targets
 
 
 def grow(problem: Problem, state: Floats) -> Floats:
-    """Straighten one body of poses, which `state` has in about the right frame."""
+    """Take the drift out of one body of poses, which `state` has in about the right frame."""
     count, done = problem.pose_count, 1
-    blind = any(term.kind in (Kind.RANGE, Kind.BEARING) for term in problem.terms)
+    blind = any(is_partial(term.kind) for term in problem.terms)
     solved = np.zeros(problem.node_count, bool)
     sightings, priors = whole_sightings(problem), position_targets(problem)
     if problem.node_count == count and len(priors[0]) < SURPRISES:  # one stage would hold it all

@@ -4,11 +4,16 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.factors.kinds import Kind
+from graphslam.model.types import FactorType
 from graphslam.solver.problem import Problem
 
 # Rays or ranges fix a landmark if their weakest direction has this share of their strongest.
 WELL_SPREAD = 1e-2
+
+
+def is_partial(kind: FactorType) -> bool:
+    """Whether it is a sighting that gives a range or a bearing, and not both."""
+    return kind.is_sighting and not kind.places_landmark
 
 
 def whole_sightings(problem: Problem) -> tuple[Ints, Floats]:
@@ -16,14 +21,9 @@ def whole_sightings(problem: Problem) -> tuple[Ints, Floats]:
     nodes: list[Ints] = [np.empty((0, 2), np.int64)]
     points: list[Floats] = [np.empty((0, problem.dimension))]
     for term in problem.terms:
-        if term.kind.places_landmark:
-            seen = (
-                term.measurements
-                if term.kind is Kind.POINT
-                else geometry.from_polar(term.measurements)
-            )
+        if term.kind.is_sighting and term.kind.point:
             nodes.append(term.nodes)
-            points.append(geometry.transform(term.mountings, seen))
+            points.append(geometry.transform(term.mountings, term.kind.point(term.measurements)))
     return np.concatenate(nodes), np.concatenate(points)
 
 
@@ -34,14 +34,14 @@ def place_landmarks(problem: Problem, state: Floats) -> tuple[Floats, Mask]:
     sure[:count] = True
     state[count:] = np.nan_to_num(problem.guess[count:])
     for term in problem.terms:
-        if term.kind in (Kind.RANGE, Kind.BEARING):
+        if is_partial(term.kind) and (said := term.kind.distance or term.kind.ray):
             sensors = geometry.compose(state[term.nodes[:, 0]], term.mountings)
-            method = _trilaterate if term.kind is Kind.RANGE else _triangulate
+            method = _trilaterate if term.kind.distance else _triangulate
             nodes, groups = np.unique(term.nodes[:, 1], return_inverse=True)
-            points, spread = method(sensors, term.measurements, groups)
-            use = ~sure[nodes] & (spread | np.isnan(problem.guess[nodes, 0]))
+            points, determined = method(sensors, said(term.measurements), groups)
+            use = ~sure[nodes] & (determined | np.isnan(problem.guess[nodes, 0]))
             state[nodes[use], :dimension] = points[use]
-            sure[nodes] |= spread
+            sure[nodes] |= determined
 
     # The median of the first few sightings: early ones agree despite drift, and one may be bad.
     pairs, points = whole_sightings(problem)
@@ -79,7 +79,7 @@ def _mean(values: Floats, groups: Ints) -> Floats:
     return (sums.T / np.bincount(groups)).T
 
 
-def _solve_where_spread(matrices: Floats, vectors: Floats) -> tuple[Floats, Floats, Mask]:
+def _solve_where_determined(matrices: Floats, vectors: Floats) -> tuple[Floats, Floats, Mask]:
     """Solve within each matrix's strong directions. Also return its weakest direction."""
     values, axes = np.linalg.eigh(matrices)
     strong = values > WELL_SPREAD**2 * values[:, -1:] + 1e-18
@@ -87,27 +87,27 @@ def _solve_where_spread(matrices: Floats, vectors: Floats) -> tuple[Floats, Floa
     return np.einsum("nij,nj->ni", axes, along), axes[:, :, 0], strong[:, 0]
 
 
-def _triangulate(sensors: Floats, bearings: Floats, groups: Ints) -> tuple[Floats, Mask]:
+def _triangulate(sensors: Floats, directions: Floats, groups: Ints) -> tuple[Floats, Mask]:
     """The point nearest to all rays; one metre along them where they do not meet ahead."""
-    rays = geometry.rotate(
-        sensors, geometry.from_polar(np.column_stack([np.ones(len(groups)), bearings]))
-    )
+    rays = geometry.rotate(sensors, directions)
     origins = geometry.position(sensors)
     centres, headings = _mean(origins, groups), _mean(rays, groups)
     across = np.eye(rays.shape[1]) - rays[:, :, None] * rays[:, None]
-    pulls = np.einsum("nij,nj->ni", across, origins - centres[groups])
-    offsets, _, spread = _solve_where_spread(_mean(across, groups), _mean(pulls, groups))
-    spread &= _mean((((centres + offsets)[groups] - origins) * rays).sum(axis=1), groups) > 0
-    return centres + np.where(spread[:, None], offsets, headings), spread
+    right_sides = np.einsum("nij,nj->ni", across, origins - centres[groups])
+    offsets, _, determined = _solve_where_determined(
+        _mean(across, groups), _mean(right_sides, groups)
+    )
+    determined &= _mean((((centres + offsets)[groups] - origins) * rays).sum(axis=1), groups) > 0
+    return centres + np.where(determined[:, None], offsets, headings), determined
 
 
 def _trilaterate(sensors: Floats, ranges: Floats, groups: Ints) -> tuple[Floats, Mask]:
     """Differences of squared ranges are linear in the point. A straight path leaves two mirrors."""
     centres = _mean(geometry.position(sensors), groups)
     arms = geometry.position(sensors) - centres[groups]
-    gaps = (arms**2).sum(axis=1) - ranges[:, 0] ** 2
-    offsets, weakest, spread = _solve_where_spread(
+    gaps = (arms**2).sum(axis=1) - ranges**2
+    offsets, weakest, determined = _solve_where_determined(
         _mean(arms[:, :, None] * arms[:, None], groups), _mean(arms * gaps[:, None], groups) / 2
     )
     height = np.sqrt((-_mean(gaps, groups) - (offsets**2).sum(axis=1)).clip(0))
-    return centres + offsets + weakest * np.where(spread, 0, height)[:, None], spread
+    return centres + offsets + weakest * np.where(determined, 0, height)[:, None], determined

@@ -1,68 +1,78 @@
 """Dead reckoning: fill in missing values by following measurements outwards."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import kernel
-from graphslam.factors.kinds import Kind
-from graphslam.geometry import algebra
+from graphslam.geometry import se2, se3
 from graphslam.initialize.landmarks import place_landmarks
+from graphslam.initialize.surrogate import seed_others, surrogate, unseeded
 from graphslam.solver.problem import Problem
 from graphslam.sparse.adjacency import group_by
-from graphslam.sparse.blocks import at
+from graphslam.sparse.blocks import at, store
 
 
 def complete(problem: Problem) -> Floats:
     """Return the caller's guess, with dead reckoning wherever it has none."""
-    state, count = problem.guess.copy(), problem.pose_count
-    missing = np.isnan(state[:, 0])
-    if missing[:count].any():
-        state[:count] = chain_poses(problem, state[:count])
-    if missing[count:].any():
-        state[missing] = place_landmarks(problem, state)[0][missing]
+    state, missing = problem.guess.copy(), np.isnan(problem.guess[:, 0])
+    if not missing.any():
+        return state
+    simple, nodes = surrogate(problem)
+    own, count = simple.guess.copy(), simple.pose_count
+    lacking = np.isnan(own[:, 0])
+    if lacking[:count].any():
+        own[:count] = chain_poses(simple, own[:count])
+    if lacking[count:].any():
+        own[lacking] = place_landmarks(simple, own)[0][lacking]
+    state[nodes] = np.where(missing[nodes, None], own, state[nodes])
+    if not problem.layout.is_classic:
+        seed_others(problem, state, missing)
     return state
+
+
+def reseeded(problem: Problem, state: Floats) -> Floats:
+    """Return the state with all that the poses see placed anew from them."""
+    guess, seeded = state.copy(), problem.layout.marked("in_map") & ~problem.fixed
+    seeded[: problem.pose_count] = False
+    guess[seeded] = np.nan
+    seeded &= ~unseeded(replace(problem, guess=guess))
+    return complete(replace(problem, guess=np.where(seeded[:, None], np.nan, state)))
 
 
 def chain_poses(problem: Problem, poses: Floats) -> Floats:
     """Fill in the poses that are NaN, along odometry where there is some and closures elsewhere."""
     count, origin = len(poses), geometry.identity(problem.dimension)
-    links = [term for term in problem.terms if term.kind.links_poses]
-    odometry_count = sum(len(term) for term in links if term.kind is Kind.ODOMETRY)
+    links = problem.links
+    odometry_count = sum(len(term) for term in links if term.kind.is_odometry)  # they come first
     ends, known = problem.pose_edges.reshape(-1), ~np.isnan(poses[:, 0])
     arrivals, stacks = np.empty(count, np.int64), np.empty((2, len(ends) + 1), np.int64)
     entered = _span(*group_by(ends, count), ends, odometry_count, known.copy(), arrivals, stacks)
     chained = np.where(known[:, None], poses, origin)
     if entered:
         steps = np.concatenate([term.measurements for term in links])
-        (_follow_planar if len(origin) == 3 else _follow_spatial)(
-            arrivals[:entered], ends, steps, chained
-        )
+        _FOLLOW[problem.dimension](arrivals[:entered], ends, steps, chained)
     return chained
 
 
-@kernel
-def _follow_planar(arrivals: Ints, ends: Ints, steps: Floats, poses: Floats) -> None:
-    for end in arrivals:
-        x, y, heading = algebra.read_vector(at(poses, 3 * ends[end ^ 1]))
-        forward, left, turn = algebra.read_vector(at(steps, 3 * (end // 2)))
-        if end % 2 == 0:  # against the edge's direction
-            forward, left, turn = -forward, -left, -turn
-        cos, sin = algebra.cos_sin(heading if end % 2 else heading + turn)
-        x, y = x + cos * forward - sin * left, y + sin * forward + cos * left
-        algebra.write_vector(at(poses, 3 * ends[end]), (x, y, algebra.wrap(heading + turn)))
+def _follower(group: Any) -> Any:
+    @kernel
+    def follow(arrivals: Ints, ends: Ints, steps: Floats, poses: Floats) -> None:
+        width = poses.shape[1]
+        for end in arrivals:
+            known, step = at(poses, width * ends[end ^ 1]), at(steps, width * (end // 2))
+            if end % 2:
+                store(at(poses, width * ends[end]), group.compose(known, step))
+            else:  # against the edge's direction
+                store(at(poses, width * ends[end]), group.compose(known, group.inverse(step)))
+
+    return follow
 
 
-@kernel
-def _follow_spatial(arrivals: Ints, ends: Ints, steps: Floats, poses: Floats) -> None:
-    for end in arrivals:
-        origin, q = algebra.read_pose(at(poses, 7 * ends[end ^ 1]))
-        shift, turn = algebra.read_pose(at(steps, 7 * (end // 2)))
-        if end % 2 == 0:
-            turn = algebra.conjugate(turn)
-            shift = algebra.rotate(turn, algebra.scale(shift, -1.0))
-        origin = algebra.add(origin, algebra.rotate(q, shift))
-        algebra.write_pose(at(poses, 7 * ends[end]), origin, algebra.multiply(q, turn))
+_FOLLOW = {2: _follower(se2), 3: _follower(se3)}
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 
 from graphslam.arrays import Floats
 from graphslam.engines.gtsam_batch import anchored_factors
-from graphslam.engines.gtsam_model import from_pose, residual_order, to_values
+from graphslam.engines.gtsam_model import GtsamModel, from_pose, residual_order
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
 from graphslam.initialize.reckoning import complete
@@ -40,13 +40,16 @@ def to_gtsam(graph: Graph) -> tuple[Any, Any]:
     """Return factors and values, with a tight prior on each anchor so that GTSAM can solve them.
 
     Keys are our ids. Where a landmark's id is also a pose's, all landmarks get the symbol L.
+    Variables of other types get the symbol V, and count up.
     """
     landmarks = graph.landmarks.ids.tolist()
     if np.isin(graph.landmarks.ids, graph.poses.ids).any():
         landmarks = [gtsam.symbol("l", landmark) for landmark in landmarks]
     problem, keys = Problem.of(graph), [*graph.poses.ids.tolist(), *landmarks]
+    keys += [gtsam.symbol("v", place) for place in range(problem.node_count - len(keys))]
     state = complete(problem)
-    return anchored_factors(Gauge.of(problem), state, keys), to_values(problem, state, keys)
+    factors = anchored_factors(Gauge.of(problem, state), state, keys)
+    return factors, GtsamModel(problem, state, keys).values()
 
 
 def from_gtsam(factors: Any, values: Any = None) -> Graph:
@@ -59,7 +62,7 @@ def from_gtsam(factors: Any, values: Any = None) -> Graph:
                 f"{type(factor).__name__} has no equal here; use {', '.join(_FACTORS)}", place
             )
         kind, dimension, measurement = _FACTORS[type(factor).__name__]
-        order = residual_order(kind, dimension)
+        order = residual_order(kind, dimension, kind.residual_size(dimension))
         graph, keys = graph or Graph(dimension), factor.keys()
         if kind.links_poses and abs(keys[1] - keys[0]) == 1:
             kind = Kind.ODOMETRY

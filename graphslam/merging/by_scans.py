@@ -9,8 +9,8 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids
 from graphslam.engines import native as engine
+from graphslam.geometry.consistency import disagreement
 from graphslam.graph import Graph
-from graphslam.robust.court import frames_of
 from graphslam.scans.closures import (
     LEAST_POINTS,
     LEAST_SCORE,
@@ -23,11 +23,14 @@ from graphslam.scans.closures import (
 )
 from graphslam.scans.search import Field, Window
 from graphslam.scans.submaps import KeyFrame, sample, too_many_in_the_open
+from graphslam.solver.gauge import frames_of
 from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
 
 CELL_M = 0.2  # of the search over a whole map
-MOST_QUERIES = 100
+MOST_QUERIES = 100  # places of one map that are sought in the other; this bounds the time
+SLACK_M, SLACK_RAD = 0.3, 0.06  # by which two matches of one place may differ
+BENDING = 0.03  # of the distance between two places, which adds to SLACK_M
 WITNESSES, PLENTY = 3, 8  # places that must agree on a transform, and that end the search
 PLACED = Window(1.5, 0.2)  # where links or a given transform have put a map already
 REFINING = Window(3 * CELL_M, 0.05)
@@ -145,10 +148,10 @@ def _largest_agreement(a: _Part, b: _Part, seeds: list[Closure]) -> list[Closure
         return []
     places = b.poses[[c.later for c in seeds]]
     by_each = geometry.compose(_a_T_b(a, b, seeds)[:, None], places)
-    misses = geometry.between(by_each, by_each.diagonal().T)
     apart_m = np.linalg.norm(places[:, None, :2] - places[:, :2], axis=2)
-    agree = np.linalg.norm(misses[..., :2], axis=2) < 0.3 + 0.03 * apart_m
-    agree &= np.abs(misses[..., 2]) < 0.05
+    limits = np.stack(np.broadcast_arrays(*[SLACK_M + BENDING * apart_m] * 2, SLACK_RAD), axis=2)
+    own = geometry.inverse(by_each.diagonal().T)
+    agree = disagreement(geometry.inverse(by_each), own, limits[..., None] ** 2 * np.eye(3)) < 1
     return list(itertools.compress(seeds, agree[agree.sum(axis=1).argmax()]))
 
 

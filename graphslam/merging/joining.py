@@ -9,24 +9,23 @@ from numpy.typing import ArrayLike
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints
-from graphslam.association.search import associate
+from graphslam.association.search import associate, covers
 from graphslam.engines import native as engine
-from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph, with_tables
-from graphslam.merging.union import Union, own_poses, unite
+from graphslam.merging.union import Union, closures_of, own_poses, unite
 from graphslam.model.errors import GraphError
 from graphslam.model.marks import needs_association
 from graphslam.model.tables import Trust
 from graphslam.model.validation import as_poses
 from graphslam.result import Result, after_phases
 from graphslam.robust.bridges import SUPPORT
-from graphslam.robust.court import frames_of
 from graphslam.robust.screening import screen
+from graphslam.solver.gauge import frames_of
 from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
 from graphslam.solver.stopwatch import Stopwatch
 
-GIVEN_SIGMA_M, GIVEN_SIGMA_RAD = 0.3, 0.03  # of a transform that the user gives
+GIVEN_SIGMA_M, GIVEN_SIGMA_RAD = 0.3, 0.03  # of a transform that the user gives, as by eye
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +66,8 @@ def merge(
 
     Args:
         links: Candidate closures between the maps, of which many may be false.
-        shared_landmarks: Whether a landmark's id means the same in each map.
+        shared_landmarks: Whether a landmark's id means the same in each map. The same goes for
+            oriented landmarks, planes and the other variables that belong to no pose.
         transforms: first_T_map for some of the maps, by their place in `graphs`.
         names: What the report calls the maps.
         executor: Runs the pairwise comparison of the maps' landmarks.
@@ -83,16 +83,16 @@ def merge(
     origins[np.isnan(origins[:, 0])] = geometry.identity(graph.dimension)
     free = not (
         graph.poses.fixed.any()
-        or any(t.kind.is_prior and t.in_use.any() for t in graph.factors.values())
+        or any(not t.kind.relative and t.in_use.any() for t in graph.factors.values())
     )
-    graph.add_poses(
-        firsts, origins, fixed=(np.arange(len(firsts)) == 0) & free & (firsts[0] > firsts.min())
-    )
+    graph.add_poses(firsts, origins)
+    if free and firsts[0] > firsts.min():
+        graph.add_poses(firsts[0], origins[0], fixed=True)
     for place, first_T_map in (transforms or {}).items():
         _tie(graph, firsts, origins, place, first_T_map)
 
     owners, screened = _owners(graph.poses.ids, union.poses), None
-    if Kind.RELATIVE_POSE in graph.factors:
+    if closures_of(graph) is not None:
         graph, screened = screen(graph, options, owners)
         watch.lap("screen")
     if sum(len(g.scans) > 0 for g in graphs) > 1:
@@ -107,7 +107,7 @@ def merge(
         graph, screened = associate(
             graph, options, duplicates=not shared_landmarks, homes=homes, mapper=mapper
         )
-        options = replace(options, initialize=False)
+        options = replace(options, initialize=not covers(graph))
         watch.lap("associate")
     result = engine.optimize(graph, replace(options, screened=screened or graph))
     return _report(after_phases(result, watch.phases), union, names, firsts, origins)
@@ -121,17 +121,17 @@ def _check(graphs: Sequence[Graph], names: Sequence[str], links: Graph | None) -
             raise GraphError(
                 f"{name} is {graph.dimension}D, but {names[0]} is not; merge maps of one kind"
             )
-        if not graph.factors:
-            raise GraphError(f"{name} has no factors; leave it out")
+        if not (graph.factors and len(graph.poses)):
+            raise GraphError(f"{name} has no factors or no poses; leave it out")
 
 
 def _unanchored(graph: Graph, release: bool) -> Graph:
     """A later map's one fixed pose or pose prior only says where its own frame is."""
-    priors = [table for table in graph.factors.values() if table.kind.is_prior]
+    priors = [table for table in graph.factors.values() if table.kind.relative is False]
     if not release or graph.poses.fixed.sum() + sum(map(len, priors)) != 1:
         return graph
     loose = with_tables(graph, replace(graph.poses, fixed=np.zeros(len(graph.poses), bool)))
-    if priors and priors[0].kind is Kind.POSE_PRIOR:
+    if priors and priors[0].kind.measures_pose:
         loose.set_trust(priors[0].ids, Trust.MUTE)
     return loose
 
@@ -188,8 +188,7 @@ def _report(
             )
 
     kept = dropped = firsts[:0]
-    if Kind.RELATIVE_POSE in graph.factors:
-        table = graph.factors[Kind.RELATIVE_POSE]
+    if (table := closures_of(graph)) is not None:
         across = np.diff(owners[graph.poses.rows(table.variables)])[:, 0] != 0
         table = table.take(across | np.isin(table.ids, union.links))
         kept, dropped = table.ids[table.in_use], table.ids[~table.in_use]

@@ -2,18 +2,19 @@
 
 import string
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Ids, Mask
-from graphslam.factors.kinds import Kind
 from graphslam.graph import MADE_IDS, Graph, with_tables
 from graphslam.model.errors import GraphError
+from graphslam.model.graph import variables_of
 from graphslam.model.renaming import INDEX_BITS, renamed
 from graphslam.model.tables import Factors, Identity
+from graphslam.model.types import LANDMARK, POSE, VariableType, measured_from_poses
 
 _SHIFT = np.uint64(INDEX_BITS)
 _GROUP_BITS = 40  # below the number of a map, once the letters are used up
@@ -35,10 +36,13 @@ def unite(
     graphs: Sequence[Graph], names: Sequence[str], links: Graph | None, shared: bool
 ) -> Union:
     own, notes = [graph.poses.ids[own_poses(graph)] for graph in graphs], []
-    private = [_private_landmarks(graph, shared) for graph in graphs]
-    keys = _Keys([*(g.poses.ids for g in graphs), *(g.landmarks.ids for g in graphs)], own, private)
-    poses = [keys.new(k, ids, keys.pose_clash[k]) for k, ids in enumerate(own)]
-    marks = [keys.new(k, ids, keys.landmark_clash[k]) for k, ids in enumerate(private)]
+    kinds = dict.fromkeys(t.kind for g in graphs for t in variables_of(g) if not t.kind.per_pose)
+    private = {kind: [_private(graph, kind, shared) for graph in graphs] for kind in kinds}
+    keys = _Keys(graphs, {POSE: _after_seams(own), **private})
+    poses = [keys.new(POSE, k, ids) for k, ids in enumerate(own)]
+    marks = {
+        kind: [keys.new(kind, k, ids) for k, ids in enumerate(private[kind])] for kind in kinds
+    }
     for name, letters in zip(names, keys.letters, strict=True):
         if letters:
             notes.append(
@@ -49,9 +53,10 @@ def unite(
     parts = []
     for k, graph in enumerate(graphs):
         ids = _followed(graph.poses.ids, [own[k], *own], [poses[k], *poses], names[k], first=True)
-        landmarks = graph.landmarks.ids.copy()
-        landmarks[np.searchsorted(landmarks, private[k])] = marks[k]
-        part = renamed(graph, ids, landmarks)
+        others = {kind: graph.variables(kind).ids.copy() for kind in kinds}
+        for kind, column in others.items():
+            column[np.searchsorted(column, private[kind][k])] = marks[kind][k]
+        part = renamed(graph, ids, others)
         part.robots = [r if robots[r] == 1 else f"{names[k]}.{r}"[-128:] for r in part.robots]
         parts.append(part)
     if links:
@@ -65,25 +70,29 @@ def unite(
         whole.extend(_shifted(_without_repeats(part, seen), k * step, k))
     whole.warnings += notes
     landmark_ids = [part.landmarks.ids for part in parts[: len(graphs)]]
-    given = parts[-1].factors[Kind.RELATIVE_POSE].ids if links else own[0][:0]
+    given = next(iter(parts[-1].factors.values())).ids if links else own[0][:0]
     given = given + np.uint64(len(graphs) * step)
     return Union(
         whole, poses, landmark_ids, given, [", ".join(letters) for letters in keys.letters]
     )
 
 
+def closures_of(graph: Graph) -> Factors | None:
+    return graph.factors.get(measured_from_poses()[POSE])
+
+
 def own_poses(graph: Graph) -> Mask:
     """All but those that only closures name, and that have no value. Failing any, all."""
-    tied = [t.pose_ids.ravel() for t in graph.factors.values() if t.kind is not Kind.RELATIVE_POSE]
+    tied = [t.pose_ids.ravel() for t in graph.factors.values() if not t.kind.is_closure]
     own = np.isin(graph.poses.ids, np.concatenate([graph.poses.ids[:0], *tied]))
     own |= ~np.isnan(graph.poses.values[:, 0])
     return own if own.any() else ~own
 
 
-def _private_landmarks(graph: Graph, shared: bool) -> Ids:
-    """Those that association found are never shared by name."""
-    if not shared:
-        return graph.landmarks.ids
+def _private(graph: Graph, kind: VariableType, shared: bool) -> Ids:
+    """Landmarks that association found are never shared by name."""
+    if not shared or kind != LANDMARK:
+        return graph.variables(kind).ids[: 0 if shared else None]
     tables = [table for table in graph.factors.values() if table.kind.is_sighting]
     found = (t.variables[t.identities == Identity.MATCHED, 1] for t in tables)
     given = (t.variables[t.identities == Identity.GIVEN, 1] for t in tables)
@@ -94,21 +103,21 @@ def _private_landmarks(graph: Graph, shared: bool) -> Ids:
 class _Keys:
     """Hands out symbol keys: a letter for each input, or for each letter that it has already."""
 
-    def __init__(self, every: list[Ids], poses: list[Ids], landmarks: list[Ids]) -> None:
-        self.pose_clash, self.landmark_clash = _clashing(_after_seams(poses)), _clashing(landmarks)
-        clashing = [*self.pose_clash, *self.landmark_clash]
+    def __init__(self, graphs: Sequence[Graph], private: Mapping[VariableType, list[Ids]]) -> None:
+        self._clashes = {kind: _clashing(ids) for kind, ids in private.items()}
         used = {
-            t
-            for ids, clash in zip(every, clashing, strict=True)
+            top
+            for kind, clashes in self._clashes.items()
+            for graph, clash in zip(graphs, clashes, strict=True)
             if not clash
-            for t in (ids >> _SHIFT).tolist()
+            for top in (graph.variables(kind).ids >> _SHIFT).tolist()
         }
         self._free = [letter for letter in string.ascii_letters if ord(letter) not in used]
         self._given: dict[tuple[int, int], int] = {}
-        self.letters: list[list[str]] = [[] for _ in poses]
+        self.letters: list[list[str]] = [[] for _ in graphs]
 
-    def new(self, k: int, ids: Ids, clash: bool) -> Ids:
-        if not clash:
+    def new(self, kind: VariableType, k: int, ids: Ids) -> Ids:
+        if not self._clashes[kind][k]:
             return ids
         tops, keys = ids >> _SHIFT, ids % (np.uint64(1) << _SHIFT)
         for top in np.unique(tops).tolist():
@@ -151,7 +160,9 @@ def _links(links: Graph, own: list[Ids], poses: list[Ids]) -> Graph:
     """Between two inputs with the same ids, a link goes from the first to the second."""
     if not all(kind.links_poses for kind in links.factors) or not links.factors:
         raise GraphError("the links must all be relative poses; pass other measurements as a map")
-    table = replace(Factors.concatenate(list(links.factors.values())), kind=Kind.RELATIVE_POSE)
+    table = replace(
+        Factors.concatenate(list(links.factors.values())), kind=measured_from_poses()[POSE]
+    )
     ends, both = table.variables.T.copy(), len(own) == 2 and _clashing(_after_seams(own))[0]
     for k in (0, 1):
         lead = [k] if both else []
@@ -193,9 +204,8 @@ def _shifted(graph: Graph, step: int, place: int) -> Graph:
 
 def _without_repeats(graph: Graph, seen: set[tuple[float, ...]]) -> Graph:
     """Leave out the closures that an earlier input has, in either direction."""
-    if Kind.RELATIVE_POSE not in graph.factors:
+    if (table := closures_of(graph)) is None:
         return graph
-    table = graph.factors[Kind.RELATIVE_POSE]
     backwards = table.variables[:, :1] > table.variables[:, 1:]
     motions = np.where(backwards, geometry.inverse(table.measurements), table.measurements)
     numbers = geometry.logarithm(motions).round(4).tolist()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from graphslam.arrays import Ids
-from graphslam.factors.kinds import Kind
+from graphslam.model.types import FactorType
 
 FIRST_SEARCH_ID = 10**9  # plus the id of the first sighting that moved; the user's count from 1
 
@@ -14,7 +14,7 @@ class Rejection:
     """A factor that a result leaves out. `Graph.set_trust` with `Trust.KEEP` forces it in."""
 
     id: int
-    kind: Kind
+    kind: FactorType
     variables: tuple[int, ...]
     chi2: float
     """Its eᵀΩe at the solution."""

@@ -6,7 +6,7 @@ from typing import ClassVar
 from graphslam.model.errors import InputError
 
 # The values of a factor's `losses` column.
-SQUARED, HUBER, CAUCHY = 0, 1, 2
+SQUARED, HUBER, CAUCHY, SCALED = 0, 1, 2, 3
 
 
 @dataclass(frozen=True)
@@ -35,3 +35,11 @@ class Cauchy(Loss):
 
     code: ClassVar[int] = CAUCHY
     scale: float = 2.385
+
+
+@dataclass(frozen=True)
+class DCS(Loss):
+    """Dynamic covariance scaling: quadratic up to `scale`, and bounded beyond. Φ is scale²."""
+
+    code: ClassVar[int] = SCALED
+    scale: float = 1.0

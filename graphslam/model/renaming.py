@@ -1,39 +1,45 @@
 """A graph's variables under other ids."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from graphslam.arrays import Ids
-from graphslam.graph import Graph, with_tables
+from graphslam.model.graph import FactorGraph, G, variables_of, with_tables
+from graphslam.model.tables import Table
+from graphslam.model.types import POSE, VariableType
 
 SYMBOLS = 26
 INDEX_BITS = 56  # of a symbol key; a letter stands above them
 
 
-def renamed(graph: Graph, pose_ids: Ids, landmark_ids: Ids | None = None) -> Graph:
+def renamed(graph: G, pose_ids: Ids, others: Mapping[VariableType, Ids] | None = None) -> G:
     """Return a copy with these distinct ids, given in the order of their rows."""
-    poses, landmarks, waypoints = graph.poses, graph.landmarks, graph.waypoints
-    landmark_ids = landmarks.ids if landmark_ids is None else landmark_ids
-    twin = Graph(graph.dimension)
-    twin.robots, twin.warnings = [*graph.robots], [*graph.warnings]
-    twin.add_poses(pose_ids, poses.values, stamps=poses.stamps, fixed=poses.fixed)
-    for number, robot in enumerate(graph.robots):
-        own = poses.robots == number
-        twin.add_poses(pose_ids[own], robot=robot, indices=poses.indices[own])
-    twin.add_landmarks(landmark_ids, landmarks.values, fixed=landmarks.fixed)
-    twin.add_waypoints(pose_ids[poses.rows(waypoints.poses)], waypoints.stamps, waypoints.offsets)
-    for table in graph.factors.values():
-        variables = np.hstack([pose_ids[poses.rows(table.pose_ids)], table.landmark_ids])
-        if table.kind.is_sighting:
-            known = table.has_variables
-            variables[known, 1] = landmark_ids[landmarks.rows(variables[known, 1])]
-        twin.add_table(replace(table, variables=variables))
-    twin.decisions, twin.joints = graph.decisions, graph.joints
-    return with_tables(twin, replace(graph.scans, poses=pose_ids[poses.rows(graph.scans.poses)]))
+    new_ids = {POSE: pose_ids, **(others or {})}
+
+    def new(kind: VariableType, ids: Ids) -> Ids:
+        kind = POSE if kind.per_pose else kind
+        return new_ids[kind][graph.variables(kind).rows(ids)] if kind in new_ids else ids
+
+    tables: list[Table] = []
+    for table in variables_of(graph):
+        table = replace(table, ids=new(table.kind, table.ids))
+        if table.kind == POSE:
+            indices = np.where(graph.poses.robots < 0, pose_ids, graph.poses.indices)
+            table = replace(graph.poses, ids=table.ids, indices=indices)
+        tables.append(table.take(np.argsort(table.ids)))
+    for factors in graph.factors.values():
+        variables = factors.variables.copy()
+        for column, kind in zip(variables.T, factors.kind.variables, strict=True):
+            known = factors.has_variables | kind.per_pose
+            column[known] = new(kind, column[known])
+        tables.append(replace(factors, variables=variables))
+    riders = (replace(t, poses=new(POSE, t.poses)) for t in (graph.waypoints, graph.scans))
+    return with_tables(graph, *tables, *riders)
 
 
-def ids_from_indices(graph: Graph) -> Ids:
+def ids_from_indices(graph: FactorGraph) -> Ids:
     """Return an id for each pose of a graph in which all poses have a robot.
 
     That is the robot's own index unless two robots use one index. Then it is a symbol key (a, b, …)

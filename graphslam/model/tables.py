@@ -1,16 +1,16 @@
 """Variables and factors as columns: one array for each field, one row for each item."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from graphslam.arrays import Floats, Ids, Ints, Mask
-from graphslam.factors.kinds import Kind
 from graphslam.model.errors import GraphError
+from graphslam.model.types import LANDMARK, POSE, FactorType, VariableType
 from graphslam.model.validation import as_ids
 
 
@@ -46,7 +46,8 @@ class Table:
             column.setflags(write=False)
 
     def columns(self) -> dict[str, NDArray[Any]]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        found = vars(self).items()
+        return {k: value for k, value in found if isinstance(value, np.ndarray) and k[0] != "_"}
 
     def __len__(self) -> int:
         return len(next(value for value in vars(self).values() if isinstance(value, np.ndarray)))
@@ -70,10 +71,39 @@ class Table:
 class Variables(Table):
     """Variables in order of their ids. A row of NaN in `values` means that there is no estimate."""
 
-    noun: ClassVar[str]
+    kind: VariableType
     ids: Ids
     values: Floats
     fixed: Mask
+    freed: Mask
+    """Whether the last word was `fixed=False`, which frees it in a map that this graph joins."""
+
+    @staticmethod
+    def blank(kind: VariableType, dimension: int, ids: Ids) -> Any:
+        """Return a table of variables of which nothing is known."""
+        count, unmarked = len(ids), np.zeros(len(ids), bool)
+        values = np.full((count, kind.manifold(dimension).size), np.nan)
+        columns = kind, ids, values, unmarked, unmarked
+        if kind == POSE:
+            return Poses(*columns, np.full(count, np.nan), np.full(count, -1, np.int32), ids)
+        return (Landmarks if kind == LANDMARK else Variables)(*columns)
+
+    @property
+    def noun(self) -> str:
+        return self.kind.name
+
+    def overlaid(self, told: Self) -> Self:
+        """Fill in what was told of some of these variables. The last word counts."""
+        rows, columns = np.searchsorted(self.ids, told.ids), {}
+        for name, given in told._stated().items():
+            if np.count_nonzero(given):
+                columns[name] = getattr(self, name).copy()
+                columns[name][rows[given]] = getattr(told, name)[given]
+        return replace(self, **columns)
+
+    def _stated(self) -> dict[str, Mask]:
+        marked = self.fixed | self.freed
+        return {"values": ~np.isnan(self.values[:, 0]), "fixed": marked, "freed": marked}
 
     def rows(self, ids: ArrayLike) -> Ints:
         """Find the row of each id, in an array of the same shape."""
@@ -99,31 +129,32 @@ class Poses(Variables):
     number for the pose. Elsewhere they are -1 and the id.
     """
 
-    noun: ClassVar[str] = "pose"
     stamps: Floats
     robots: NDArray[np.int32]
     indices: Ids
+
+    def _stated(self) -> dict[str, Mask]:
+        named, stamped = self.robots >= 0, ~np.isnan(self.stamps)
+        return super()._stated() | {"stamps": stamped, "robots": named, "indices": named}
 
 
 @dataclass(frozen=True, eq=False)
 class Landmarks(Variables):
     """`values` holds points in the map. Landmark ids are a space apart from pose ids."""
 
-    noun: ClassVar[str] = "landmark"
-
 
 @dataclass(frozen=True, eq=False)
 class Factors(Table):
-    """Factors of one kind. Their ids are unique among all kinds of a graph."""
+    """Factors of one type. Their ids are unique among all of a graph."""
 
-    kind: Kind
+    kind: FactorType
     ids: Ids
     variables: Ids
-    """(n, 2): a pose and then a pose or a landmark; (n, 1) for priors."""
+    """A column of ids for each of `kind.variables`."""
     measurements: Floats
     information: Floats
     mountings: Floats
-    """robot_T_sensor for each factor; (n, 0) for kinds that link two poses."""
+    """robot_T_sensor for each factor; (n, 0) for types that take no mounting."""
     losses: NDArray[np.uint8]
     loss_scales: Floats
     trust: NDArray[np.uint8]
@@ -145,11 +176,23 @@ class Factors(Table):
 
     @property
     def pose_ids(self) -> Ids:
-        return self.variables if self.kind.links_poses else self.variables[:, :1]
+        return self.ids_of(POSE)
 
     @property
     def landmark_ids(self) -> Ids:
-        return self.variables[:, 1:] if self.kind.is_sighting else self.variables[:, :0]
+        return self.ids_of(LANDMARK)
+
+    def ids_of(self, variable: VariableType) -> Ids:
+        """Return the columns of `variables` that are of one type."""
+        slots = self.kind.slots(variable)
+        return (
+            self.variables if len(slots) == len(self.kind.variables) else self.variables[:, slots]
+        )
+
+    def named(self) -> Iterator[tuple[VariableType, Ids]]:
+        """Yield the type and ids of each column of `variables`, without unknown landmarks."""
+        for variable, ids in zip(self.kind.variables, self.variables.T, strict=True):
+            yield variable, ids[self.has_variables] if variable == LANDMARK else ids
 
 
 @dataclass(frozen=True, eq=False)

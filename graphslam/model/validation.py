@@ -1,6 +1,7 @@
 """Turn what a caller passes into clean columns, or say which item is wrong and how to mend it."""
 
 import math
+from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
@@ -40,6 +41,14 @@ def as_ids(ids: ArrayLike, noun: str) -> Ids:
     return given.astype(np.uint64)
 
 
+def distinct(ids: Iterable[Ids]) -> Ids:
+    """Like np.unique, which hashes and is several times slower on ids that are nearly in order."""
+    ordered = np.sort(np.concatenate([column.ravel() for column in ids]))
+    first = np.ones(len(ordered), bool)
+    first[1:] = ordered[1:] != ordered[:-1]
+    return ordered[first]
+
+
 def as_column(values: ArrayLike, shape: tuple[int, ...], name: str, dtype: Any = float) -> Any:
     """Copy one item, or one for each row, into a column of the given shape."""
     try:
@@ -76,13 +85,25 @@ def as_poses(
     values: ArrayLike, shape: tuple[int, int], name: str, *, optional: bool = False
 ) -> Floats:
     """Like `as_numbers`, with quaternions scaled to unit length."""
-    poses = as_numbers(values, shape, name, optional=optional)
-    if shape[1] == 7:
+    return unit_poses(as_numbers(values, shape, name, optional=optional), name)
+
+
+def unit_poses(poses: Floats, name: str) -> Floats:
+    """Scale the quaternions of spatial poses, in place."""
+    if poses.shape[1] == 7:
         length = np.linalg.norm(poses[:, 3:], axis=1)
         refuse(length < 1e-6, f"{name} has a zero quaternion; no rotation is qx qy qz qw = 0 0 0 1")
         # Unit quaternions keep every bit, so that a graph survives any number of round trips.
         poses[:, 3:] /= np.where(np.abs(length - 1) < 1e-15, 1, length)[:, None]
     return poses
+
+
+def with_unit_vectors(values: Floats, columns: slice, name: str) -> Floats:
+    """Scale some columns to unit length in place. Those that have it keep every bit."""
+    length = np.linalg.norm(values[:, columns], axis=1)
+    refuse(length < 1e-12, f"{name} has a direction of no length; give a unit vector")
+    values[:, columns] /= np.where(np.abs(length - 1) < 1e-15, 1, length)[:, None]
+    return values
 
 
 def as_points(points: ArrayLike) -> Floats:

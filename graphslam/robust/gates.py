@@ -1,4 +1,4 @@
-"""How large a factor's distance eᵀS⁻¹e may be. Files state their noise badly, so the data decides.
+"""How large a factor's squared Mahalanobis distance may be. Stated noise is poor, so data decide.
 
 In clean real graphs, about 1% of the distances lie beyond 4 times their 90th percentile, and that
 tail falls off with the power 1.5. The gate is put where its density meets that of the false
@@ -11,14 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from graphslam.arrays import Floats
+from graphslam.solver.quantiles import quantiles
 
-# By the size of the residual: the χ² values that 50%, 1% and 0.01% of true factors exceed.
-QUANTILES = {
-    1: (0.45, 6.6, 15.1),
-    2: (1.39, 9.2, 18.4),
-    3: (2.37, 11.3, 21.1),
-    6: (5.35, 16.8, 27.9),
-}
 TAIL = 0.06  # true factors lie as densely as TAIL · (distance / typical)^-2.5, for each in use
 LOOSEST = 10  # times the 90th percentile, if that is more than the stated noise allows
 LEAST_TYPICAL = 1e-4  # measurements with no noise at all still have rounding
@@ -35,7 +29,7 @@ def gate(accepted: Floats, others: Floats, sharp: Floats, size: int) -> Gate:
 
     `sharp` holds those, in use or not, that the map predicts well.
     """
-    middle, rare, stated = QUANTILES[size]
+    middle, rare, stated = quantiles(size)
     if not len(accepted):
         best = np.percentile(others, 5) if len(others) else size
         return Gate(stated, float(np.clip(best, LEAST_TYPICAL, size)))

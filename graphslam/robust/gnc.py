@@ -12,7 +12,7 @@ from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
 
 SHRINKING = 4  # of the squared scale, at each stage
-MOST_STAGES = 12
+MOST_STAGES = 12  # beyond which the scale shrinks faster instead
 _STAGE = Options(max_iterations=3, tolerance=1e-3)
 
 
@@ -21,7 +21,7 @@ def graduate(gauge: Gauge, state: Floats, soft: Mask, final: Floats) -> Floats:
 
     Both arrays run over the factors of the gauge's problem.
     """
-    widest = max((squares(gauge.problem, state) / final)[soft].max(), SHRINKING)
+    widest = max((gauge.problem.chi2(state) / final)[soft].max(), SHRINKING)
     stages = min(int(np.log(widest) / np.log(SHRINKING)), MOST_STAGES)
     for widening in np.geomspace(widest / SHRINKING, 1, stages + 1):
         staged = gauge.with_problem(softened(gauge.problem, soft, np.sqrt(widening * final)))
@@ -30,16 +30,9 @@ def graduate(gauge: Gauge, state: Floats, soft: Mask, final: Floats) -> Floats:
 
 
 def softened(problem: Problem, soft: Mask, scales: Floats) -> Problem:
-    terms, start = [], 0
-    for term in problem.terms:
-        rows, start = slice(start, start + len(term)), start + len(term)
+    terms = []
+    for term, rows in problem.term_rows():
         losses = np.where(soft[rows], np.uint8(CAUCHY), term.losses)
         own_scales = np.where(soft[rows], scales[rows], term.loss_scales)
         terms.append(replace(term, losses=frozen(losses), loss_scales=frozen(own_scales)))
     return replace(problem, terms=terms)
-
-
-def squares(problem: Problem, state: Floats) -> Floats:
-    """Return each factor's eᵀΩe."""
-    parts = [term.weigh(term.linearize(state)[0])[1] for term in problem.terms]
-    return np.concatenate([np.empty(0), *parts])

@@ -8,9 +8,9 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints, Mask
-from graphslam.factors.builder import FactorOptions
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
+from graphslam.model.checks import FactorOptions
 from graphslam.scans.search import Place, Window
 from graphslam.scans.submaps import KeyFrame, Submap, sample
 from graphslam.scans.surfaces import Fit

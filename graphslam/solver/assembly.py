@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import helper, kernel
-from graphslam.model.losses import CAUCHY, HUBER
+from graphslam.model.losses import CAUCHY, HUBER, SCALED
 from graphslam.sparse.blocks import ADD, SET, SUBTRACT, Size, at, product, size
 
 _ONE = size(1)
@@ -15,11 +15,14 @@ _ONE = size(1)
 
 @helper
 def _apply_loss(chi2: float, loss: int, scale: float) -> tuple[float, float]:
-    """Return ρ(chi2) and its slope, which is the factor's weight."""
+    """Return ρ(chi2) and its derivative, which is the factor's weight."""
     if loss == HUBER and chi2 > scale * scale:
         return scale * (2 * math.sqrt(chi2) - scale), scale / math.sqrt(chi2)
     if loss == CAUCHY:
         return scale * scale * math.log1p(chi2 / scale**2), 1 / (1 + chi2 / scale**2)
+    if loss == SCALED and chi2 > scale * scale:
+        share = 2 * scale * scale / (scale * scale + chi2)
+        return scale * scale * (3 - 2 * share), share * share
     return chi2, 1.0
 
 
@@ -62,9 +65,9 @@ def accumulate(
     residual: Size,
     block: Size,
 ) -> None:
-    """Add to `diagonal` and `xi`. A factor on two nodes also sets its own row of `couplings`."""
+    """Add to `diagonal` and `xi`. Set a row of `couplings` for each two nodes of a factor."""
     r, b, arity = len(residual), len(block), nodes.shape[1]
-    weighted = at(scratch, 0)
+    weighted, coupling = at(scratch, 0), at(couplings, 0)
     for f in range(len(nodes)):
         for end in range(arity):
             node, jacobian = at(nodes, f * arity)[end], at(jacobians, (f * arity + end) * r * b)
@@ -78,6 +81,7 @@ def accumulate(
             product(
                 at(xi, node * b), SUBTRACT, weighted, at(errors, f * r), block, _ONE, residual, 1
             )
-            if end == 1:
-                first = at(jacobian, -r * b)
-                product(at(couplings, f * b * b), SET, weighted, first, block, block, residual, 1)
+            for earlier in range(end):
+                first = at(jacobian, (earlier - end) * r * b)
+                product(coupling, SET, weighted, first, block, block, residual, 1)
+                coupling = at(coupling, b * b)

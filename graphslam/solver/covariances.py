@@ -1,12 +1,14 @@
 """Marginal and joint covariances, from the sparse factor of Ω."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from graphslam.arrays import Floats, Ints
-from graphslam.graph import Graph
+from graphslam.model.graph import FactorGraph
+from graphslam.model.types import VariableType
 from graphslam.solver.gauge import Gauge
 from graphslam.solver.problem import Problem
 from graphslam.sparse.cholesky import Cholesky
@@ -16,7 +18,7 @@ from graphslam.sparse.inverse import inverse_diagonal
 class Covariances:
     """Taken at the graph's values. Held coordinates have variance 0, undetermined variables ∞."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: FactorGraph) -> None:
         problem = Problem.of(graph)
         self._graph = graph
         self._gauge = Gauge.of(problem).examined(problem.guess)
@@ -25,22 +27,20 @@ class Covariances:
         free = self._gauge.free
         self._free = np.zeros(problem.node_count, bool) if free is None else free
 
-    def of_poses(self, ids: ArrayLike | None) -> Floats:
-        return self._marginals[self._pose_nodes(self._graph.poses.ids if ids is None else ids)]
+    def marginals(self, kind: VariableType, ids: ArrayLike | None) -> Floats:
+        ids = self._graph.variables(kind).ids if ids is None else ids
+        coordinates, b = self._coordinates(kind, ids), self._gauge.problem.block_size
+        size = coordinates.shape[-1]
+        if size <= b:
+            return self._blocks[coordinates[..., 0] // b][..., :size, :size]
+        each = [self._among(own) for own in coordinates.reshape(-1, size)]
+        return np.reshape(each, (*coordinates.shape, size))
 
-    def of_landmarks(self, ids: ArrayLike | None) -> Floats:
-        nodes = self._landmark_nodes(self._graph.landmarks.ids if ids is None else ids)
-        dimension = self._graph.dimension
-        return self._marginals[nodes][..., :dimension, :dimension]
+    def joint(self, variables: Iterable[tuple[VariableType, ArrayLike]]) -> Floats:
+        return self._among(np.concatenate([self._coordinates(*own).ravel() for own in variables]))
 
-    def joint(self, poses: ArrayLike, landmarks: ArrayLike) -> Floats:
-        held = self._gauge.held
-        b = held.shape[1]
-        of_poses = self._pose_nodes(poses).reshape(-1, 1) * b + np.arange(b)
-        of_landmarks = self._landmark_nodes(landmarks).reshape(-1, 1) * b + np.arange(
-            self._graph.dimension
-        )
-        wanted = np.append(of_poses, of_landmarks)
+    def _among(self, wanted: Ints) -> Floats:
+        held, b = self._gauge.held, self._gauge.problem.block_size
         joint = np.zeros((len(wanted), len(wanted)))
         for row, coordinate in enumerate(wanted):
             unit = np.zeros(held.shape)
@@ -52,14 +52,14 @@ class Covariances:
         return (joint + joint.T) / 2
 
     @cached_property
-    def _marginals(self) -> Floats:
+    def _blocks(self) -> Floats:
         moving = ~self._gauge.held
         blocks = inverse_diagonal(self._factor) * moving[:, :, None] * moving[:, None]
         blocks[self._free] = np.diag(np.full(moving.shape[1], np.inf))
         return blocks
 
-    def _pose_nodes(self, ids: ArrayLike) -> Ints:
-        return self._graph.poses.rows(ids)
-
-    def _landmark_nodes(self, ids: ArrayLike) -> Ints:
-        return len(self._graph.poses) + self._graph.landmarks.rows(ids)
+    def _coordinates(self, kind: VariableType, ids: ArrayLike) -> Ints:
+        """Return each variable's places in a flattened step, along a new last axis."""
+        problem = self._gauge.problem
+        first = problem.layout.nodes_of(kind, self._graph.variables(kind).rows(ids))[..., :1]
+        return first * problem.block_size + np.arange(kind.manifold(problem.dimension).tangent_size)

@@ -7,20 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from graphslam.arrays import Floats
-from graphslam.result import Termination
+from graphslam.model.errors import GraphError
+from graphslam.model.summary import Termination
 from graphslam.solver.gauge import Gauge
 from graphslam.solver.options import Options
-from graphslam.solver.problem import Linearization, Score
+from graphslam.solver.problem import Linearization
 from graphslam.solver.stopwatch import Stopwatch
+from graphslam.solver.terms import Score
 from graphslam.sparse.cholesky import Cholesky
 from graphslam.sparse.matrix import BlockMatrix
 from graphslam.sparse.reuse import affordable_rounds, inner, solve_with_old_factor
 
-NEGLIGIBLE_COST = 1e-18
-LEAST_REACH_M = 100.0
+NEGLIGIBLE_COST = 1e-18  # of chi2: what rounding leaves of exact measurements
+LEAST_REACH_M = 100.0  # of a step along a free direction, in a map that is smaller than this
 CALM = 1.01  # a step that divides the cost by less than this changes Ω little
-SHARES = (0.5, 0.25, 0.1, 0.03, 0.01)
-DAMPINGS = (1e-9, 1e-6, 1e-3, 1.0, 1e3)
+SHARES = (0.5, 0.25, 0.1, 0.03, 0.01)  # of a step, which the line search tries in turn
+DAMPINGS = (1e-9, 1e-6, 1e-3, 1.0, 1e3)  # Marquardt's λ, tried in turn when the line search fails
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,14 @@ def descend(
     walk = _Walk(gauge, state, watch or Stopwatch())
 
     def stop(termination: Termination, reason: str) -> Descent:
+        if walk.undefined is not None:  # the cost falls towards where a residual has no value
+            termination = Termination.DIVERGED
+            reason = f"{gauge.problem.undefined(walk.undefined)} just beyond this solution"
         return Descent(walk.here.state, walk.here.score, tuple(walk.costs), termination, reason)
 
     if not math.isfinite(walk.costs[-1]):
+        if fault := gauge.problem.undefined(state):
+            raise GraphError(f"{fault}; mend the function, or give its variables another guess")
         return stop(Termination.DIVERGED, "the cost at the start is not finite")
     for iteration in range(1, options.max_iterations + 1):
         moved, settled = walk.advance(options.tolerance * walk.costs[-1] + NEGLIGIBLE_COST)
@@ -65,6 +72,8 @@ class _Walk:
         self._factor = Cholesky(gauge.structure, gauge.problem.block_size)
         self.here = gauge.linearize(state)
         self.costs = [self.here.score.cost]
+        self.undefined: Floats | None = None
+        """Where the last attempt at a step met a residual that is NaN, if it did."""
         self._determined = self._bold = gauge.free is None
         # Along a direction that is left free, or nearly so, a step can be of any length.
         self._reach = math.inf if self._determined else max(np.ptp(state, 0).max(), LEAST_REACH_M)
@@ -72,6 +81,7 @@ class _Walk:
 
     def advance(self, negligible: float) -> tuple[bool, bool]:
         """Try a step. Return whether the cost fell, and whether it promised next to nothing."""
+        self.undefined = None
         for step in self._steps(negligible):
             settled = abs(inner(step, self.here.xi)) <= negligible
             if not self._determined:
@@ -122,7 +132,10 @@ class _Walk:
         return Linearization(state, problem.evaluate(state), self.here.omega, self.here.xi)
 
     def _after(self, start: Linearization, step: Floats) -> Linearization:
-        return self._gauge.linearize(self._gauge.problem.moved(start.state, step))
+        after = self._gauge.linearize(self._gauge.problem.moved(start.state, step))
+        if math.isnan(after.score.cost) and np.isfinite(after.state).all():
+            self.undefined = after.state
+        return after
 
     def _solve(self, omega: BlockMatrix, xi: Floats) -> Floats:
         self._factor.factorize(omega)

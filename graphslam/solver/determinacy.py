@@ -5,27 +5,30 @@ that full-rank relative poses tie together are first lumped into rigid bodies, a
 given the same weight. What remains is small and well scaled, and its rank is plain to see.
 """
 
+from itertools import combinations
+
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats, Mask
+from graphslam.arrays import Floats, Ints, Mask, frozen
 from graphslam.compiled import kernel
-from graphslam.factors.kinds import Kind
-from graphslam.solver.problem import Problem, Term
+from graphslam.solver import assembly
+from graphslam.solver.problem import Problem
+from graphslam.solver.terms import Term
 from graphslam.sparse.adjacency import components
 from graphslam.sparse.blocks import Size, at, size
 from graphslam.sparse.cholesky import Cholesky
 from graphslam.sparse.matrix import BlockMatrix
 from graphslam.sparse.structure import analyse
 
-SINGULAR = 1e-12  # of an information matrix that is scaled to a unit diagonal
-VANISHING = 1e-11  # of a pivot among the bodies
-MOVING = 1e-6  # of a node's share in a free motion
+SINGULAR = 1e-12  # an eigenvalue of information with a unit diagonal, below which it is rounding
+VANISHING = 1e-11  # a pivot's share of its diagonal entry, below which it is rounding
+MOVING = 1e-6  # a node's share in a free motion, below which it is rounding
 
 
 def undetermined(problem: Problem, held: Mask, state: Floats) -> tuple[Mask, Mask] | None:
     """Return one coordinate for each free direction and all nodes that move, or None if none do."""
-    count, poses, dimension = problem.node_count, problem.pose_count, problem.dimension
+    count, poses = problem.node_count, problem.pose_count
     ranks = [full_rank(term.information) for term in problem.terms]
     rigid = [full for t, full in zip(problem.terms, ranks, strict=True) if t.kind.links_poses]
     tied = np.concatenate([np.empty(0, bool), *rigid])
@@ -38,7 +41,7 @@ def undetermined(problem: Problem, held: Mask, state: Floats) -> tuple[Mask, Mas
     touched = np.flatnonzero(held) // problem.block_size
     known[bodies[touched[held[touched].all(axis=1)]]] = True
     for term, full in zip(problem.terms, ranks, strict=True):
-        if term.kind in (Kind.POINT, Kind.RANGE_BEARING):
+        if term.kind.places_landmark:
             known[term.nodes[full & known[bodies[term.nodes[:, 0]]], 1]] = True
     if known[bodies].all():
         return None
@@ -51,20 +54,23 @@ def undetermined(problem: Problem, held: Mask, state: Floats) -> tuple[Mask, Mas
     diagonal = np.zeros((len(roots), b, b))
     holding = motions * held[:, :, None]
     np.add.at(diagonal, numbers, holding.mT @ holding)
-    edges, couplings = [np.empty((0, 2), np.int64)], [np.empty((0, b, b))]
+    edges: list[Ints] = [np.empty((0, 2), np.int64)]
+    couplings: list[Floats] = [np.empty((0, b, b))]
     for term in problem.terms:
-        if not term.kind.is_prior:
-            term = term.take(bodies[term.nodes[:, 0]] != bodies[term.nodes[:, 1]])
-        jacobians = _evenly_weighted_jacobians(term, state) @ motions[term.nodes]
-        np.add.at(diagonal, numbers[term.nodes], jacobians.mT @ jacobians)
-        if not term.kind.is_prior:
-            edges.append(numbers[term.nodes])
-            couplings.append(jacobians[:, 0].mT @ jacobians[:, 1])
+        if term.kind.relative:  # within a body it says nothing more
+            term = term.take((bodies[term.nodes] != bodies[term.nodes[:, :1]]).any(axis=1))
+        for chunk in term.chunks:
+            jacobians = unit_jacobians(chunk, state)
+            lumped = bodies[chunk.nodes] != chunk.nodes
+            jacobians[lumped] @= motions[chunk.nodes[lumped]]
+            pairs, blocks = _accumulate(chunk.with_nodes(numbers[chunk.nodes]), jacobians, diagonal)
+            edges.append(pairs)
+            couplings.append(blocks)
     # A coordinate that only rounding touches would pass a test against its own diagonal entry.
     entries = np.einsum("nii->ni", diagonal)
     entries[entries < 1e-20] = 0
     matrix = BlockMatrix(diagonal, np.concatenate(edges), np.concatenate(couplings))
-    structure = analyse(matrix.edges, np.zeros(len(roots), bool))
+    structure = analyse(matrix.edges, np.all(held[roots], axis=1))
     factor = Cholesky(structure, b).factorize(matrix, VANISHING)
     if not factor.pinned.any():
         return None
@@ -72,20 +78,41 @@ def undetermined(problem: Problem, held: Mask, state: Floats) -> tuple[Mask, Mas
     slack = np.zeros_like(held)
     slack[roots] = factor.pinned
     moves = np.abs(motions @ factor.null_vector()[numbers, :, None])[:, :, 0]
-    moves[poses:, dimension:] = 0
+    moves[held] = 0
     return slack, moves.max(axis=1) > MOVING
 
 
-def _evenly_weighted_jacobians(term: Term, state: Floats) -> Floats:
+def _accumulate(term: Term, jacobians: Floats, diagonal: Floats) -> tuple[Ints, Floats]:
+    """Add JᵀJ to `diagonal`, and return the edges and couplings. A factor's nodes may repeat."""
+    (count, arity, rows, b), nodes, edges = jacobians.shape, term.nodes, term.edges
+    for first, second in combinations(range(arity), 2):
+        same = nodes[:, first] == nodes[:, second]
+        jacobians[same, first] += jacobians[same, second]
+        jacobians[same, second] = 0
+    couplings, unit = np.empty((len(edges), b, b)), frozen(np.tile(np.eye(rows), (count, 1, 1)))
+    given = nodes, np.zeros((count, rows)), jacobians, unit, np.ones(count)
+    work = np.empty(diagonal.shape[:2]), np.empty(rows * b), size(rows), size(b)
+    assembly.accumulate(*given, diagonal, couplings, *work)
+    apart = edges[:, 0] != edges[:, 1]
+    return edges[apart], couplings[apart]
+
+
+def unit_jacobians(term: Term, state: Floats) -> Floats:
     """Return a row of unit length for each direction that a factor measures, zeros for the rest."""
-    scales = np.sqrt(np.einsum("nii->ni", term.information).clip(0))
-    divisors = np.where(scales > 0, scales, 1)
-    values, vectors = np.linalg.eigh(term.information / divisors[:, None] / divisors[:, :, None])
-    measured = (vectors * (values > SINGULAR)[:, None] * scales[:, :, None]).mT
-    measured[values[:, 0] > SINGULAR] = np.eye(scales.shape[1])
-    rows = measured[:, None] @ term.linearize(state)[1]
-    lengths = np.sqrt((rows**2).sum(axis=(1, 3), keepdims=True))
-    return rows / np.where(lengths > 0, lengths, 1)
+    rows, partial = (
+        np.nan_to_num(term.linearize(state)[1], copy=False),
+        ~full_rank(term.information),
+    )
+    if partial.any():
+        information = term.information[partial]
+        scales = np.sqrt(np.einsum("nii->ni", information).clip(0))
+        divisors = np.where(scales > 0, scales, 1)
+        values, vectors = np.linalg.eigh(information / divisors[:, None] / divisors[:, :, None])
+        measured = (vectors * (values > SINGULAR)[:, None] * scales[:, :, None]).mT
+        rows[partial] = measured[:, None] @ rows[partial]
+    lengths = np.sqrt(np.einsum("nkrc,nkrc->nr", rows, rows))[:, None, :, None]
+    rows /= np.where(lengths > 0, lengths, 1)
+    return rows
 
 
 def full_rank(information: Floats) -> Mask:

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask, frozen
-from graphslam.factors.kinds import Kind
-from graphslam.graph import Graph
+from graphslam.model.graph import FactorGraph
+from graphslam.solver.anchors import gauge_coordinates, tied_nodes
 from graphslam.solver.determinacy import full_rank, undetermined
 from graphslam.solver.problem import Linearization, Problem
 from graphslam.sparse.structure import Structure, analyse
@@ -15,63 +16,68 @@ from graphslam.sparse.structure import Structure, analyse
 # The stiffness given to an undetermined coordinate, as a share of its node's information. It
 # shortens steps only, so it moves no minimum.
 RIDGE = 1e-7
-LISTED = 8
+LISTED = 8  # names in a warning, beyond which they are counted
 
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
     problem: Problem
     anchors: Ints
-    """The poses that we hold, wholly or in rotation, because nothing else pins their part down."""
+    """The poses that we hold, wholly or in part, because nothing else pins their part down."""
     held: Mask
-    """(node, coordinate): anchors, fixed variables, and the padding of landmarks."""
-    last: Mask
-    """One node of each part, at which the part is tied to the map."""
+    """(node, coordinate): anchors, fixed variables, and padding."""
+    tied: Mask
+    """The nodes at which a part may be tied to the map."""
     slack: Mask | None = None
     """(node, coordinate): one for each direction that the measurements leave free."""
     free: Mask | None = None
     """The nodes that move along those directions."""
 
     @classmethod
-    def of(cls, problem: Problem) -> "Gauge":
-        count, parts, dimension = problem.node_count, problem.parts, problem.dimension
-        posed, placed = problem.fixed.copy(), problem.fixed.copy()
-        posed[problem.pose_count :] = False
-        for term in problem.terms:
-            if term.kind.is_prior:
-                placed[term.nodes] = True
-                posed[term.nodes] |= term.kind is Kind.POSE_PRIOR
-        ties = np.flatnonzero(placed)
-        roots = np.flatnonzero(parts[: problem.pose_count] == np.arange(problem.pose_count))
-        tie_counts = np.bincount(parts[ties], minlength=count)[roots]
-        posed[parts[posed]] = True
-        anchors = roots[(tie_counts < 2) & ~posed[roots]]
-
-        held = np.zeros((count, problem.block_size), bool)
-        held[problem.pose_count :, dimension:] = True
+    def of(cls, problem: Problem, state: Floats | None = None) -> "Gauge":
+        """Find the anchors at a state, by default the problem's guess, which must be whole."""
+        tied = tied_nodes(problem)
+        held = gauge_coordinates(problem, problem.guess if state is None else state, tied)
+        anchors = np.unique(np.flatnonzero(held[: problem.pose_count]) // problem.block_size)
+        if problem.node_count > problem.pose_count:
+            held |= problem.layout.padding()
         held[problem.fixed] = True
-        held[anchors, dimension:] = True
-        held[roots[tie_counts == 0]] = True
-        # Eliminating towards the tie keeps the pivots of a long chain of odometry from vanishing.
-        last = np.zeros(count, bool)
-        last[anchors] = True
-        last[ties[np.unique(parts[ties], return_index=True)[1]]] = True
-        return cls(problem, anchors, held, last)
+        return cls(problem, anchors, held, tied)
 
     def examined(self, state: Floats) -> "Gauge":
         """Return a gauge that also knows which directions are undetermined at `state`."""
         found = undetermined(self.problem, self.held, state)
-        return self if found is None else replace(self, slack=found[0], free=found[1])
+        return self if found is None else self._twin(slack=found[0], free=found[1])
+
+    def at(self, state: Floats) -> "Gauge":
+        """Return the examined gauge at another state. More than here may be determined there."""
+        if not self.tied.any():
+            return self._twin(slack=None, free=None).examined(state)
+        fresh = Gauge.of(self.problem, state)
+        return self._twin(anchors=fresh.anchors, held=fresh.held, slack=None, free=None).examined(
+            state
+        )
 
     def with_problem(self, problem: Problem) -> "Gauge":
-        """Return the gauge of a problem with the same pattern, which need not be analysed again."""
-        twin = replace(self, problem=problem)
-        vars(twin)["structure"] = self.structure
-        return twin
+        """Return the gauge of a problem with the same pattern."""
+        return self._twin(problem=problem)
+
+    @property
+    def freedom(self) -> int:
+        """The count of coordinates that are held or undetermined."""
+        return int(np.count_nonzero(self.held if self.slack is None else self.held | self.slack))
 
     @cached_property
     def structure(self) -> Structure:
         return analyse(self.problem.edges, self.last)
+
+    @property
+    def last(self) -> Mask:
+        """Eliminating towards the tie keeps the pivots of a long chain of odometry from vanishing."""
+        last, parts = np.zeros_like(self.tied), self.problem.parts
+        ties = np.flatnonzero(self.tied & self.problem.layout.marked("in_map"))
+        last[self.anchors] = last[ties[np.unique(parts[ties], return_index=True)[1]]] = True
+        return last
 
     def linearize(self, state: Floats) -> Linearization:
         """Construct Ω and ξ, with Ω made invertible."""
@@ -85,47 +91,65 @@ class Gauge:
         np.putmask(linear.xi, self.held, 0)
         return linear
 
-    def warnings(self, graph: Graph) -> list[str]:
+    def warnings(self, graph: FactorGraph) -> list[str]:
         problem, notes = self.problem, []
-        part_count = int(
-            (problem.parts[: problem.pose_count] == np.arange(problem.pose_count)).sum()
-        )
+        poses = np.arange(problem.pose_count)
+        part_count = int((problem.parts[: problem.pose_count] == poses).sum())
         if len(self.anchors) and part_count > 1:
             notes.append(
                 f"the graph has {part_count} separate parts, so their frames are unrelated; "
-                f"anchored {_names(graph, self.anchors)}. Add a factor between parts to join them"
+                f"anchored {names_of(problem, graph, self.anchors)}. Add a factor between parts "
+                "to join them"
             )
         if self.free is not None:
             notes.append(
                 f"under-constrained: the measurements do not determine "
-                f"{_names(graph, np.flatnonzero(self.free))}. Add measurements or a prior there"
-                + _singular_factors(graph, self.free)
+                f"{names_of(problem, graph, np.flatnonzero(self.free))}. Add measurements or a "
+                f"prior there{_singular_factors(problem, self.free)}"
             )
         return notes
 
-
-def _names(graph: Graph, nodes: Ints) -> str:
-    count = len(graph.poses)
-    names = [
-        graph.describe_pose(node)
-        if node < count
-        else f"landmark {graph.landmarks.ids[node - count]}"
-        for node in nodes[:LISTED]
-    ]
-    return _listed(names, len(nodes))
+    def _twin(self, **changes: Any) -> "Gauge":
+        """The pattern stays, and need not be analysed again."""
+        twin = replace(self, **changes)
+        if "structure" in vars(self) or "problem" in changes:
+            vars(twin)["structure"] = self.structure
+        return twin
 
 
-def _singular_factors(graph: Graph, free: Mask) -> str:
+def frames_of(problem: Problem) -> Ints:
+    """For each node, a label that it shares with all whose place relative to it is known.
+
+    Parts that priors on positions or fixed poses tie to the map share -1, as do the variables
+    that are in no frame.
+    """
+    frames, tied = problem.parts.copy(), problem.fixed & problem.layout.marked("is_pose")
+    for term in problem.terms:
+        measured = term.kind.measures and term.kind.measures.manifold(problem.dimension)
+        if term.kind.places_pose or (term.kind.is_prior and measured and measured.has_position):
+            tied[term.nodes] = True
+    frames[np.isin(frames, frames[tied]) | ~problem.layout.marked("in_map")] = -1
+    return frames
+
+
+def names_of(problem: Problem, graph: FactorGraph, nodes: Ints) -> str:
+    names = [problem.layout.describe(graph, node) for node in nodes[:LISTED].tolist()]
+    return _listed(list(dict.fromkeys(names)), len(nodes) - len(names))
+
+
+def _singular_factors(problem: Problem, free: Mask) -> str:
     """Name the factors on free nodes that leave some of their axes unmeasured, if there are any."""
-    count, found = len(graph.poses), []
-    poses, landmarks = graph.poses.ids[free[:count]], graph.landmarks.ids[free[count:]]
-    for table in graph.factors.values():
-        ends = np.hstack([np.isin(table.pose_ids, poses), np.isin(table.landmark_ids, landmarks)])
-        near = table.take(table.in_use & ends.any(axis=1))
+    found = []
+    for term in problem.terms:
+        near = term.take(np.any(free[term.nodes], axis=1))
         found += near.ids[~full_rank(frozen(near.information))].tolist()
     names = [f"factor {factor}" for factor in sorted(found)[:LISTED]]
-    return f". The information of {_listed(names, len(found))} is singular" if found else ""
+    return (
+        f". The information of {_listed(names, len(found) - len(names))} is singular"
+        if found
+        else ""
+    )
 
 
-def _listed(names: list[str], count: int) -> str:
-    return ", ".join(names) + (f" and {count - len(names)} more" if count > len(names) else "")
+def _listed(names: list[str], more: int) -> str:
+    return ", ".join(names) + (f" and {more} more" if more else "")

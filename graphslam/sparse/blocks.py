@@ -54,6 +54,45 @@ def load(_: Any, source: Any, length: Any) -> Any:
 
 
 @intrinsic
+def store(_: Any, target: Any, numbers: Any) -> Any:
+    """Write a number, or tuples of numbers nested to any depth, end to end at a pointer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        store_numbers(context, builder, values[0], values[1], numbers)
+        return context.get_dummy_value()
+
+    return types.void(target, numbers), generate
+
+
+def store_numbers(context: Any, builder: Any, target: Any, numbers: Any, their_type: Any) -> None:
+    """Generate the code of `store`."""
+    waiting, place = [(numbers, their_type)], 0
+    while waiting:
+        value, kind = waiting.pop(0)
+        if isinstance(kind, types.BaseTuple):
+            waiting[:0] = zip(cgutils.unpack_tuple(builder, value), kind, strict=True)
+        else:
+            number = context.cast(builder, value, kind, types.float64)
+            builder.store(number, builder.gep(target, [_INDEX(place)]))
+            place += 1
+
+
+@intrinsic
+def rows_at(_: Any, table: Any, rows: Any, count: Any) -> Any:
+    """Point at `count` rows of a contiguous table, whose numbers stand at the pointer `rows`."""
+    pointers = types.UniTuple(types.CPointer(table.dtype), len(count))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(table)(context, builder, values[0])
+        width = builder.extract_value(array.shape, 1)
+        places = (builder.load(builder.gep(values[1], [_INDEX(k)])) for k in range(len(count)))
+        found = [builder.gep(array.data, [builder.mul(place, width)]) for place in places]
+        return context.make_tuple(builder, pointers, found)
+
+    return (pointers(table, rows, count), generate) if table.layout == "C" else None
+
+
+@intrinsic
 def dot(_: Any, source: Any, numbers: Any) -> Any:
     """The scalar product of the numbers at a pointer with a tuple."""
 

@@ -25,45 +25,49 @@ _sym_db = _symbol_database.Default()
 from graphslam.v1 import landmarks_pb2 as graphslam_dot_v1_dot_landmarks__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18graphslam/v1/batch.proto\x12\x0cgraphslam.v1\x1a\x1cgraphslam/v1/landmarks.proto\"\xb7\x02\n\x05\x42\x61tch\x12\r\n\x05robot\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\x14\n\x0cother_robots\x18\x03 \x03(\t\x12\"\n\x05poses\x18\x04 \x01(\x0b\x32\x13.graphslam.v1.Poses\x12*\n\tlandmarks\x18\x05 \x01(\x0b\x32\x17.graphslam.v1.Landmarks\x12&\n\x07\x66\x61\x63tors\x18\x06 \x03(\x0b\x32\x15.graphslam.v1.Factors\x12*\n\twaypoints\x18\x07 \x01(\x0b\x32\x17.graphslam.v1.Waypoints\x12\"\n\x05scans\x18\x08 \x01(\x0b\x32\x13.graphslam.v1.Scans\x12\x1e\n\x03run\x18\t \x01(\x0b\x32\x11.graphslam.v1.Run\x12\x0f\n\x07missing\x18\n \x01(\x04\"w\n\x03Run\x12\n\n\x02id\x18\x01 \x01(\x06\x12%\n\x05start\x18\x02 \x01(\x0e\x32\x16.graphslam.v1.RunStart\x12\x19\n\x0cindex_offset\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x11\n\thas_begun\x18\x04 \x01(\x08\x42\x0f\n\r_index_offset\"+\n\x08PoseKeys\x12\x0f\n\x07indices\x18\x01 \x03(\x04\x12\x0e\n\x06robots\x18\x02 \x03(\r\"\\\n\x05Poses\x12$\n\x04keys\x18\x01 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x0e\n\x06values\x18\x02 \x03(\x01\x12\x0e\n\x06stamps\x18\x03 \x03(\x01\x12\r\n\x05\x66ixed\x18\x04 \x03(\x08\"7\n\tLandmarks\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x12\x0e\n\x06values\x18\x02 \x03(\x01\x12\r\n\x05\x66ixed\x18\x03 \x03(\x08\"\xed\x02\n\x07\x46\x61\x63tors\x12 \n\x04kind\x18\x01 \x01(\x0e\x32\x12.graphslam.v1.Kind\x12%\n\x05poses\x18\x02 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12+\n\x0bother_poses\x18\x03 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x11\n\tlandmarks\x18\x04 \x03(\x04\x12\x14\n\x0cmeasurements\x18\x05 \x03(\x01\x12\x13\n\x0binformation\x18\x06 \x03(\x01\x12\x11\n\tmountings\x18\x07 \x03(\x01\x12\"\n\x06losses\x18\x08 \x03(\x0e\x32\x12.graphslam.v1.Loss\x12\x13\n\x0bloss_scales\x18\t \x03(\x01\x12\"\n\x05trust\x18\n \x03(\x0e\x32\x13.graphslam.v1.Trust\x12*\n\nidentities\x18\x0b \x03(\x0e\x32\x16.graphslam.v1.Identity\x12\x12\n\nsignatures\x18\x0c \x03(\x01\"S\n\tWaypoints\x12%\n\x05poses\x18\x01 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x0e\n\x06stamps\x18\x02 \x03(\x01\x12\x0f\n\x07offsets\x18\x03 \x03(\x01\"e\n\x05Scans\x12%\n\x05poses\x18\x01 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x0f\n\x07origins\x18\x02 \x03(\x01\x12\x14\n\x0cpoint_counts\x18\x03 \x03(\r\x12\x0e\n\x06points\x18\x04 \x03(\x02\"E\n\x0bTrustChange\x12\x12\n\nfactor_ids\x18\x01 \x03(\x04\x12\"\n\x05trust\x18\x02 \x01(\x0e\x32\x13.graphslam.v1.Trust\"n\n\x08Settings\x12\x13\n\x06robust\x18\x01 \x01(\x08H\x00\x88\x01\x01\x12\x15\n\x08lifelong\x18\x02 \x01(\x08H\x01\x88\x01\x01\x12\x13\n\x06\x66rozen\x18\x03 \x01(\x08H\x02\x88\x01\x01\x42\t\n\x07_robustB\x0b\n\t_lifelongB\t\n\x07_frozen\"a\n\x07Removal\x12\x0e\n\x06robots\x18\x01 \x03(\t\x12%\n\x05poses\x18\x02 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x11\n\tlandmarks\x18\x03 \x03(\x04\x12\x0c\n\x04thin\x18\x04 \x01(\x08\"\xf8\x01\n\x06\x43hange\x12$\n\x05\x62\x61tch\x18\x01 \x01(\x0b\x32\x13.graphslam.v1.BatchH\x00\x12*\n\x05trust\x18\x02 \x01(\x0b\x32\x19.graphslam.v1.TrustChangeH\x00\x12*\n\x08settings\x18\x03 \x01(\x0b\x32\x16.graphslam.v1.SettingsH\x00\x12*\n\x08\x64\x65\x63ision\x18\x04 \x01(\x0b\x32\x16.graphslam.v1.DecisionH\x00\x12(\n\x07removal\x18\x05 \x01(\x0b\x32\x15.graphslam.v1.RemovalH\x00\x12\x12\n\nrequest_id\x18\x06 \x01(\tB\x06\n\x04kind*f\n\x08RunStart\x12\x19\n\x15RUN_START_UNSPECIFIED\x10\x00\x12\x16\n\x12RUN_START_CONTINUE\x10\x01\x12\x11\n\rRUN_START_NEW\x10\x02\x12\x14\n\x10RUN_START_DETECT\x10\x03*\xbf\x01\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x11\n\rKIND_ODOMETRY\x10\x01\x12\x16\n\x12KIND_RELATIVE_POSE\x10\x02\x12\x16\n\x12KIND_RANGE_BEARING\x10\x03\x12\x0e\n\nKIND_RANGE\x10\x04\x12\x10\n\x0cKIND_BEARING\x10\x05\x12\x0e\n\nKIND_POINT\x10\x06\x12\x13\n\x0fKIND_POSE_PRIOR\x10\x07\x12\x17\n\x13KIND_POSITION_PRIOR\x10\x08*=\n\x04Loss\x12\x14\n\x10LOSS_UNSPECIFIED\x10\x00\x12\x0e\n\nLOSS_HUBER\x10\x01\x12\x0f\n\x0bLOSS_CAUCHY\x10\x02*R\n\x05Trust\x12\x15\n\x11TRUST_UNSPECIFIED\x10\x00\x12\x0e\n\nTRUST_MUTE\x10\x01\x12\x0e\n\nTRUST_KEEP\x10\x02\x12\x12\n\x0eTRUST_REJECTED\x10\x03*P\n\x08Identity\x12\x18\n\x14IDENTITY_UNSPECIFIED\x10\x00\x12\x14\n\x10IDENTITY_UNKNOWN\x10\x01\x12\x14\n\x10IDENTITY_MATCHED\x10\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18graphslam/v1/batch.proto\x12\x0cgraphslam.v1\x1a\x1cgraphslam/v1/landmarks.proto\"\xe3\x02\n\x05\x42\x61tch\x12\r\n\x05robot\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\x14\n\x0cother_robots\x18\x03 \x03(\t\x12\"\n\x05poses\x18\x04 \x01(\x0b\x32\x13.graphslam.v1.Poses\x12*\n\tlandmarks\x18\x05 \x01(\x0b\x32\x17.graphslam.v1.Landmarks\x12&\n\x07\x66\x61\x63tors\x18\x06 \x03(\x0b\x32\x15.graphslam.v1.Factors\x12*\n\twaypoints\x18\x07 \x01(\x0b\x32\x17.graphslam.v1.Waypoints\x12\"\n\x05scans\x18\x08 \x01(\x0b\x32\x13.graphslam.v1.Scans\x12\x1e\n\x03run\x18\t \x01(\x0b\x32\x11.graphslam.v1.Run\x12\x0f\n\x07missing\x18\n \x01(\x04\x12*\n\tvariables\x18\x0b \x03(\x0b\x32\x17.graphslam.v1.Variables\"w\n\x03Run\x12\n\n\x02id\x18\x01 \x01(\x06\x12%\n\x05start\x18\x02 \x01(\x0e\x32\x16.graphslam.v1.RunStart\x12\x19\n\x0cindex_offset\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x11\n\thas_begun\x18\x04 \x01(\x08\x42\x0f\n\r_index_offset\"+\n\x08PoseKeys\x12\x0f\n\x07indices\x18\x01 \x03(\x04\x12\x0e\n\x06robots\x18\x02 \x03(\r\"k\n\x05Poses\x12$\n\x04keys\x18\x01 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x0e\n\x06values\x18\x02 \x03(\x01\x12\x0e\n\x06stamps\x18\x03 \x03(\x01\x12\r\n\x05\x66ixed\x18\x04 \x03(\x08\x12\r\n\x05\x66reed\x18\x05 \x03(\x08\"F\n\tLandmarks\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x12\x0e\n\x06values\x18\x02 \x03(\x01\x12\r\n\x05\x66ixed\x18\x03 \x03(\x08\x12\r\n\x05\x66reed\x18\x04 \x03(\x08\"B\n\x0cVariableKeys\x12%\n\x05poses\x18\x01 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x0b\n\x03ids\x18\x02 \x03(\x04\"q\n\tVariables\x12\x0c\n\x04type\x18\x01 \x01(\t\x12(\n\x04keys\x18\x02 \x01(\x0b\x32\x1a.graphslam.v1.VariableKeys\x12\x0e\n\x06values\x18\x03 \x03(\x01\x12\r\n\x05\x66ixed\x18\x04 \x03(\x08\x12\r\n\x05\x66reed\x18\x05 \x03(\x08\"\xaa\x03\n\x07\x46\x61\x63tors\x12 \n\x04kind\x18\x01 \x01(\x0e\x32\x12.graphslam.v1.Kind\x12%\n\x05poses\x18\x02 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12+\n\x0bother_poses\x18\x03 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x11\n\tlandmarks\x18\x04 \x03(\x04\x12\x14\n\x0cmeasurements\x18\x05 \x03(\x01\x12\x13\n\x0binformation\x18\x06 \x03(\x01\x12\x11\n\tmountings\x18\x07 \x03(\x01\x12\"\n\x06losses\x18\x08 \x03(\x0e\x32\x12.graphslam.v1.Loss\x12\x13\n\x0bloss_scales\x18\t \x03(\x01\x12\"\n\x05trust\x18\n \x03(\x0e\x32\x13.graphslam.v1.Trust\x12*\n\nidentities\x18\x0b \x03(\x0e\x32\x16.graphslam.v1.Identity\x12\x12\n\nsignatures\x18\x0c \x03(\x01\x12\x0c\n\x04type\x18\r \x01(\t\x12-\n\tvariables\x18\x0e \x03(\x0b\x32\x1a.graphslam.v1.VariableKeys\"S\n\tWaypoints\x12%\n\x05poses\x18\x01 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x0e\n\x06stamps\x18\x02 \x03(\x01\x12\x0f\n\x07offsets\x18\x03 \x03(\x01\"e\n\x05Scans\x12%\n\x05poses\x18\x01 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x0f\n\x07origins\x18\x02 \x03(\x01\x12\x14\n\x0cpoint_counts\x18\x03 \x03(\r\x12\x0e\n\x06points\x18\x04 \x03(\x02\"E\n\x0bTrustChange\x12\x12\n\nfactor_ids\x18\x01 \x03(\x04\x12\"\n\x05trust\x18\x02 \x01(\x0e\x32\x13.graphslam.v1.Trust\"n\n\x08Settings\x12\x13\n\x06robust\x18\x01 \x01(\x08H\x00\x88\x01\x01\x12\x15\n\x08lifelong\x18\x02 \x01(\x08H\x01\x88\x01\x01\x12\x13\n\x06\x66rozen\x18\x03 \x01(\x08H\x02\x88\x01\x01\x42\t\n\x07_robustB\x0b\n\t_lifelongB\t\n\x07_frozen\"a\n\x07Removal\x12\x0e\n\x06robots\x18\x01 \x03(\t\x12%\n\x05poses\x18\x02 \x01(\x0b\x32\x16.graphslam.v1.PoseKeys\x12\x11\n\tlandmarks\x18\x03 \x03(\x04\x12\x0c\n\x04thin\x18\x04 \x01(\x08\"\xf8\x01\n\x06\x43hange\x12$\n\x05\x62\x61tch\x18\x01 \x01(\x0b\x32\x13.graphslam.v1.BatchH\x00\x12*\n\x05trust\x18\x02 \x01(\x0b\x32\x19.graphslam.v1.TrustChangeH\x00\x12*\n\x08settings\x18\x03 \x01(\x0b\x32\x16.graphslam.v1.SettingsH\x00\x12*\n\x08\x64\x65\x63ision\x18\x04 \x01(\x0b\x32\x16.graphslam.v1.DecisionH\x00\x12(\n\x07removal\x18\x05 \x01(\x0b\x32\x15.graphslam.v1.RemovalH\x00\x12\x12\n\nrequest_id\x18\x06 \x01(\tB\x06\n\x04kind*f\n\x08RunStart\x12\x19\n\x15RUN_START_UNSPECIFIED\x10\x00\x12\x16\n\x12RUN_START_CONTINUE\x10\x01\x12\x11\n\rRUN_START_NEW\x10\x02\x12\x14\n\x10RUN_START_DETECT\x10\x03*\xbf\x01\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x11\n\rKIND_ODOMETRY\x10\x01\x12\x16\n\x12KIND_RELATIVE_POSE\x10\x02\x12\x16\n\x12KIND_RANGE_BEARING\x10\x03\x12\x0e\n\nKIND_RANGE\x10\x04\x12\x10\n\x0cKIND_BEARING\x10\x05\x12\x0e\n\nKIND_POINT\x10\x06\x12\x13\n\x0fKIND_POSE_PRIOR\x10\x07\x12\x17\n\x13KIND_POSITION_PRIOR\x10\x08*K\n\x04Loss\x12\x14\n\x10LOSS_UNSPECIFIED\x10\x00\x12\x0e\n\nLOSS_HUBER\x10\x01\x12\x0f\n\x0bLOSS_CAUCHY\x10\x02\x12\x0c\n\x08LOSS_DCS\x10\x03*R\n\x05Trust\x12\x15\n\x11TRUST_UNSPECIFIED\x10\x00\x12\x0e\n\nTRUST_MUTE\x10\x01\x12\x0e\n\nTRUST_KEEP\x10\x02\x12\x12\n\x0eTRUST_REJECTED\x10\x03*P\n\x08Identity\x12\x18\n\x14IDENTITY_UNSPECIFIED\x10\x00\x12\x14\n\x10IDENTITY_UNKNOWN\x10\x01\x12\x14\n\x10IDENTITY_MATCHED\x10\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'graphslam.v1.batch_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_RUNSTART']._serialized_start=1792
-  _globals['_RUNSTART']._serialized_end=1894
-  _globals['_KIND']._serialized_start=1897
-  _globals['_KIND']._serialized_end=2088
-  _globals['_LOSS']._serialized_start=2090
-  _globals['_LOSS']._serialized_end=2151
-  _globals['_TRUST']._serialized_start=2153
-  _globals['_TRUST']._serialized_end=2235
-  _globals['_IDENTITY']._serialized_start=2237
-  _globals['_IDENTITY']._serialized_end=2317
+  _globals['_RUNSTART']._serialized_start=2110
+  _globals['_RUNSTART']._serialized_end=2212
+  _globals['_KIND']._serialized_start=2215
+  _globals['_KIND']._serialized_end=2406
+  _globals['_LOSS']._serialized_start=2408
+  _globals['_LOSS']._serialized_end=2483
+  _globals['_TRUST']._serialized_start=2485
+  _globals['_TRUST']._serialized_end=2567
+  _globals['_IDENTITY']._serialized_start=2569
+  _globals['_IDENTITY']._serialized_end=2649
   _globals['_BATCH']._serialized_start=73
-  _globals['_BATCH']._serialized_end=384
-  _globals['_RUN']._serialized_start=386
-  _globals['_RUN']._serialized_end=505
-  _globals['_POSEKEYS']._serialized_start=507
-  _globals['_POSEKEYS']._serialized_end=550
-  _globals['_POSES']._serialized_start=552
-  _globals['_POSES']._serialized_end=644
-  _globals['_LANDMARKS']._serialized_start=646
-  _globals['_LANDMARKS']._serialized_end=701
-  _globals['_FACTORS']._serialized_start=704
-  _globals['_FACTORS']._serialized_end=1069
-  _globals['_WAYPOINTS']._serialized_start=1071
-  _globals['_WAYPOINTS']._serialized_end=1154
-  _globals['_SCANS']._serialized_start=1156
-  _globals['_SCANS']._serialized_end=1257
-  _globals['_TRUSTCHANGE']._serialized_start=1259
-  _globals['_TRUSTCHANGE']._serialized_end=1328
-  _globals['_SETTINGS']._serialized_start=1330
-  _globals['_SETTINGS']._serialized_end=1440
-  _globals['_REMOVAL']._serialized_start=1442
-  _globals['_REMOVAL']._serialized_end=1539
-  _globals['_CHANGE']._serialized_start=1542
-  _globals['_CHANGE']._serialized_end=1790
+  _globals['_BATCH']._serialized_end=428
+  _globals['_RUN']._serialized_start=430
+  _globals['_RUN']._serialized_end=549
+  _globals['_POSEKEYS']._serialized_start=551
+  _globals['_POSEKEYS']._serialized_end=594
+  _globals['_POSES']._serialized_start=596
+  _globals['_POSES']._serialized_end=703
+  _globals['_LANDMARKS']._serialized_start=705
+  _globals['_LANDMARKS']._serialized_end=775
+  _globals['_VARIABLEKEYS']._serialized_start=777
+  _globals['_VARIABLEKEYS']._serialized_end=843
+  _globals['_VARIABLES']._serialized_start=845
+  _globals['_VARIABLES']._serialized_end=958
+  _globals['_FACTORS']._serialized_start=961
+  _globals['_FACTORS']._serialized_end=1387
+  _globals['_WAYPOINTS']._serialized_start=1389
+  _globals['_WAYPOINTS']._serialized_end=1472
+  _globals['_SCANS']._serialized_start=1474
+  _globals['_SCANS']._serialized_end=1575
+  _globals['_TRUSTCHANGE']._serialized_start=1577
+  _globals['_TRUSTCHANGE']._serialized_end=1646
+  _globals['_SETTINGS']._serialized_start=1648
+  _globals['_SETTINGS']._serialized_end=1758
+  _globals['_REMOVAL']._serialized_start=1760
+  _globals['_REMOVAL']._serialized_end=1857
+  _globals['_CHANGE']._serialized_start=1860
+  _globals['_CHANGE']._serialized_end=2108
 # @@protoc_insertion_point(module_scope)

@@ -112,6 +112,8 @@ class _LossEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Loss.ValueType],
     """As it is."""
     LOSS_HUBER: _Loss.ValueType  # 1
     LOSS_CAUCHY: _Loss.ValueType  # 2
+    LOSS_DCS: _Loss.ValueType  # 3
+    """Dynamic covariance scaling."""
 
 class Loss(_Loss, metaclass=_LossEnumTypeWrapper):
     """How a factor's squared error counts."""
@@ -120,6 +122,8 @@ LOSS_UNSPECIFIED: Loss.ValueType  # 0
 """As it is."""
 LOSS_HUBER: Loss.ValueType  # 1
 LOSS_CAUCHY: Loss.ValueType  # 2
+LOSS_DCS: Loss.ValueType  # 3
+"""Dynamic covariance scaling."""
 Global___Loss: _TypeAlias = Loss  # noqa: Y015
 
 class _Trust:
@@ -190,6 +194,7 @@ class Batch(_message.Message):
     SCANS_FIELD_NUMBER: _builtins.int
     RUN_FIELD_NUMBER: _builtins.int
     MISSING_FIELD_NUMBER: _builtins.int
+    VARIABLES_FIELD_NUMBER: _builtins.int
     robot: _builtins.str
     """The sender: 1 to 128 printable characters."""
     sequence: _builtins.int
@@ -228,6 +233,10 @@ class Batch(_message.Message):
     def run(self) -> Global___Run:
         """The run of the robot that it belongs to. Optional."""
 
+    @_builtins.property
+    def variables(self) -> _containers.RepeatedCompositeFieldContainer[Global___Variables]:
+        """What is known of variables of other types. They also come to exist when a factor names them."""
+
     def __init__(
         self,
         *,
@@ -241,10 +250,11 @@ class Batch(_message.Message):
         scans: Global___Scans | None = ...,
         run: Global___Run | None = ...,
         missing: _builtins.int = ...,
+        variables: _abc.Iterable[Global___Variables] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["landmarks", b"landmarks", "poses", b"poses", "run", b"run", "scans", b"scans", "waypoints", b"waypoints"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["factors", b"factors", "landmarks", b"landmarks", "missing", b"missing", "other_robots", b"other_robots", "poses", b"poses", "robot", b"robot", "run", b"run", "scans", b"scans", "sequence", b"sequence", "waypoints", b"waypoints"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["factors", b"factors", "landmarks", b"landmarks", "missing", b"missing", "other_robots", b"other_robots", "poses", b"poses", "robot", b"robot", "run", b"run", "scans", b"scans", "sequence", b"sequence", "variables", b"variables", "waypoints", b"waypoints"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -330,6 +340,7 @@ class Poses(_message.Message):
     VALUES_FIELD_NUMBER: _builtins.int
     STAMPS_FIELD_NUMBER: _builtins.int
     FIXED_FIELD_NUMBER: _builtins.int
+    FREED_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def keys(self) -> Global___PoseKeys:
         """Their names."""
@@ -344,7 +355,11 @@ class Poses(_message.Message):
 
     @_builtins.property
     def fixed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
-        """Whether each is held at its value. Empty means none is."""
+        """Whether each is held at its value. In a batch, empty or false leaves that as it was."""
+
+    @_builtins.property
+    def freed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """In a batch: whether each is no longer held, if an earlier batch had fixed it. Empty means none."""
 
     def __init__(
         self,
@@ -353,10 +368,11 @@ class Poses(_message.Message):
         values: _abc.Iterable[_builtins.float] | None = ...,
         stamps: _abc.Iterable[_builtins.float] | None = ...,
         fixed: _abc.Iterable[_builtins.bool] | None = ...,
+        freed: _abc.Iterable[_builtins.bool] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fixed", b"fixed", "keys", b"keys", "stamps", b"stamps", "values", b"values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fixed", b"fixed", "freed", b"freed", "keys", b"keys", "stamps", b"stamps", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -371,6 +387,7 @@ class Landmarks(_message.Message):
     IDS_FIELD_NUMBER: _builtins.int
     VALUES_FIELD_NUMBER: _builtins.int
     FIXED_FIELD_NUMBER: _builtins.int
+    FREED_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Their ids, which all robots of a map share."""
@@ -381,7 +398,11 @@ class Landmarks(_message.Message):
 
     @_builtins.property
     def fixed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
-        """Whether each is held at its value. Empty means none is."""
+        """Whether each is held at its value. In a batch, empty or false leaves that as it was."""
+
+    @_builtins.property
+    def freed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """In a batch: whether each is no longer held, if an earlier batch had fixed it. Empty means none."""
 
     def __init__(
         self,
@@ -389,18 +410,95 @@ class Landmarks(_message.Message):
         ids: _abc.Iterable[_builtins.int] | None = ...,
         values: _abc.Iterable[_builtins.float] | None = ...,
         fixed: _abc.Iterable[_builtins.bool] | None = ...,
+        freed: _abc.Iterable[_builtins.bool] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fixed", b"fixed", "ids", b"ids", "values", b"values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fixed", b"fixed", "freed", b"freed", "ids", b"ids", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Landmarks: _TypeAlias = Landmarks  # noqa: Y015
 
 @_typing.final
+class VariableKeys(_message.Message):
+    """Variables of one type, by name. Set the one field that the type calls for."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POSES_FIELD_NUMBER: _builtins.int
+    IDS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def poses(self) -> Global___PoseKeys:
+        """For poses, and for types whose variables belong to poses."""
+
+    @_builtins.property
+    def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For all other types. All robots of a map share these ids."""
+
+    def __init__(
+        self,
+        *,
+        poses: Global___PoseKeys | None = ...,
+        ids: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["poses", b"poses"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ids", b"ids", "poses", b"poses"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___VariableKeys: _TypeAlias = VariableKeys  # noqa: Y015
+
+@_typing.final
+class Variables(_message.Message):
+    """Columns of variables that are neither poses nor landmarks."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TYPE_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    FIXED_FIELD_NUMBER: _builtins.int
+    FREED_FIELD_NUMBER: _builtins.int
+    type: _builtins.str
+    """A built-in type, such as "plane", or one that the server's operator has installed."""
+    @_builtins.property
+    def keys(self) -> Global___VariableKeys:
+        """Their names."""
+
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """A guess for each. Empty, or all NaN for one variable, means none."""
+
+    @_builtins.property
+    def fixed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """Whether each is held at its value. Empty or false leaves that as it was."""
+
+    @_builtins.property
+    def freed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """Whether each is no longer held. Empty means none."""
+
+    def __init__(
+        self,
+        *,
+        type: _builtins.str = ...,
+        keys: Global___VariableKeys | None = ...,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+        fixed: _abc.Iterable[_builtins.bool] | None = ...,
+        freed: _abc.Iterable[_builtins.bool] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fixed", b"fixed", "freed", b"freed", "keys", b"keys", "type", b"type", "values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Variables: _TypeAlias = Variables  # noqa: Y015
+
+@_typing.final
 class Factors(_message.Message):
-    """Columns of factors of one kind."""
+    """Columns of factors of one type. Set either `kind`, or `type` and `variables`."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -416,8 +514,12 @@ class Factors(_message.Message):
     TRUST_FIELD_NUMBER: _builtins.int
     IDENTITIES_FIELD_NUMBER: _builtins.int
     SIGNATURES_FIELD_NUMBER: _builtins.int
+    TYPE_FIELD_NUMBER: _builtins.int
+    VARIABLES_FIELD_NUMBER: _builtins.int
     kind: Global___Kind.ValueType
     """What they measure."""
+    type: _builtins.str
+    """A built-in type, such as "pose_range", or one that the server's operator has installed."""
     @_builtins.property
     def poses(self) -> Global___PoseKeys:
         """The pose that each is measured from."""
@@ -466,6 +568,10 @@ class Factors(_message.Message):
     def signatures(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """For sightings: a number that tells landmarks apart, in any unit. Empty or NaN means none."""
 
+    @_builtins.property
+    def variables(self) -> _containers.RepeatedCompositeFieldContainer[Global___VariableKeys]:
+        """With `type`: an entry for each variable of such a factor, with a name for each factor."""
+
     def __init__(
         self,
         *,
@@ -481,10 +587,12 @@ class Factors(_message.Message):
         trust: _abc.Iterable[Global___Trust.ValueType] | None = ...,
         identities: _abc.Iterable[Global___Identity.ValueType] | None = ...,
         signatures: _abc.Iterable[_builtins.float] | None = ...,
+        type: _builtins.str = ...,
+        variables: _abc.Iterable[Global___VariableKeys] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["other_poses", b"other_poses", "poses", b"poses"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["identities", b"identities", "information", b"information", "kind", b"kind", "landmarks", b"landmarks", "loss_scales", b"loss_scales", "losses", b"losses", "measurements", b"measurements", "mountings", b"mountings", "other_poses", b"other_poses", "poses", b"poses", "signatures", b"signatures", "trust", b"trust"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["identities", b"identities", "information", b"information", "kind", b"kind", "landmarks", b"landmarks", "loss_scales", b"loss_scales", "losses", b"losses", "measurements", b"measurements", "mountings", b"mountings", "other_poses", b"other_poses", "poses", b"poses", "signatures", b"signatures", "trust", b"trust", "type", b"type", "variables", b"variables"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

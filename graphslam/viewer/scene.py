@@ -1,6 +1,6 @@
 """All that the page shows of a graph or a result.
 
-Nodes are the poses and then the landmarks, as in the solver.
+Its nodes are the poses, and then all else that has a position, which it calls landmarks.
 """
 
 import string
@@ -10,18 +10,21 @@ from typing import Any
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats
+from graphslam.arrays import Floats, Ints
 from graphslam.graph import Graph, with_tables
-from graphslam.model.tables import Factors
+from graphslam.model.graph import variables_of
+from graphslam.model.tables import Factors, Variables
+from graphslam.model.types import FactorType
 from graphslam.occupancy import OCCUPIED, draw_grid
 from graphslam.occupancy.drawing import reach_m
 from graphslam.occupancy.grid import RESOLUTION_M
 from graphslam.result import Result
-from graphslam.solver.problem import Problem, Term
+from graphslam.solver.problem import Problem
+from graphslam.solver.terms import Term
 from graphslam.viewer.packing import pack
 
-VERSION = 1  # static/scene.js holds it too, for a page that outlives its server
-PATTERN_SIDE = 256
+VERSION = 2  # static/scene.js holds it too, for a page that outlives its server
+PATTERN_SIDE = 256  # cells of the picture of Ω, about a pixel each
 STRAYS = 0.002  # of the hits on each side, such as through windows, which the first view leaves out
 GRID_SIDE = 4096  # cells, about: browsers refuse far larger images
 
@@ -46,8 +49,16 @@ def encode(content: Result | Graph) -> bytes:
         )
 
 
+def _marks(graph: Graph) -> list[Variables]:
+    return [t for t in variables_of(graph)[1:] if t.kind.manifold(graph.dimension).has_position]
+
+
+def _positions(graph: Graph) -> Floats:
+    return np.concatenate([table.values[:, : graph.dimension] for table in _marks(graph)])
+
+
 def _variables(graph: Graph) -> dict[str, Any]:
-    poses, landmarks = graph.poses, graph.landmarks
+    poses, marks = graph.poses, _marks(graph)
     # Files tell robots apart by the letter in the top byte of GTSAM's symbol keys.
     letters = (poses.ids >> np.uint64(56)).astype(int)
     letters *= np.isin(letters, list(string.ascii_letters.encode()))
@@ -61,9 +72,9 @@ def _variables(graph: Graph) -> dict[str, Any]:
             "stamps": poses.stamps,
             "robots": robots.astype(np.int32),
         },
-        "landmarks": {"values": landmarks.values},
-        "ids": np.concatenate([poses.indices, landmarks.ids]),
-        "fixed": np.concatenate([poses.fixed, landmarks.fixed]).astype(np.uint8),
+        "landmarks": {"values": _positions(graph)},
+        "ids": np.concatenate([poses.indices, *(table.ids for table in marks)]),
+        "fixed": np.concatenate([poses.fixed, *(table.fixed for table in marks)]).astype(np.uint8),
     }
 
 
@@ -74,17 +85,43 @@ def _factors(graph: Graph, initial: Graph | None) -> list[dict[str, Any]]:
     trusted = (replace(table, trust=np.zeros_like(table.trust)) for table in tables)
     problem = Problem.of(with_tables(matched, *trusted))
     states = {"after": problem.guess} | ({"before": Problem.of(initial).guess} if initial else {})
-    return [
-        _columns(table, term) | {when: _misfit(term, state) for when, state in states.items()}
-        for table, term in zip(tables, problem.terms, strict=True)
-    ]
+    shown, found = problem.layout.marked("has_position"), []
+    for table, term in zip(tables, problem.terms, strict=True):
+        if (nodes := term.nodes[:, shown[term.nodes[0]]]).size:
+            misfits = {when: _misfit(term, state) for when, state in states.items()}
+            ends = np.cumsum(shown)[nodes[:, [0, -1]]] - 1
+            found.append(_columns(table, ends, graph.dimension) | misfits)
+    return found
 
 
-def _columns(table: Factors, term: Term) -> dict[str, Any]:
+def _layer(kind: FactorType, ends: Ints) -> str:
+    if kind.links_poses or (kind.relative_pose and kind.variables[0] in kind.variables[1:]):
+        return "path" if kind.is_odometry else "closures"
+    return "priors" if ends[0, 0] == ends[0, 1] else "sightings"
+
+
+def _labels(table: Factors, d: int) -> tuple[list[str], list[str]]:
+    """Return the names of a measurement's numbers, and of its residual's."""
+    kind, axes, angles = table.kind, list("xyz"[:d]), ["bearing", "elevation"][: d - 1]
+    if kind.measures and kind.measures.manifold(d).is_pose:
+        turns = (["θ"], ["θ"]) if d == 2 else (["qx", "qy", "qz", "qw"], ["rx", "ry", "rz"])
+        return axes + turns[0], axes + turns[1]
+    if kind.distance or kind.ray or kind.point:
+        polar = ["range"] * bool(kind.distance) + angles * bool(kind.ray or kind.point)
+        names = polar if kind.distance or kind.ray else axes
+        return names, names
+    sizes = table.measurements.shape[1], table.information.shape[1]
+    return [f"z{k}" for k in range(sizes[0])], [f"e{k}" for k in range(sizes[1])]
+
+
+def _columns(table: Factors, ends: Ints, dimension: int) -> dict[str, Any]:
     return {
-        "kind": table.kind,
+        "kind": str(table.kind),
+        "layer": _layer(table.kind, ends),
+        "hasTargets": table.kind.places_pose,
+        "labels": _labels(table, dimension),
         "ids": table.ids,
-        "nodes": term.nodes[:, [0, -1]].astype(np.int32),
+        "nodes": ends.astype(np.int32),
         "measurements": table.measurements,
         "information": table.information.astype(np.float32),
         "losses": table.losses,
@@ -94,7 +131,7 @@ def _columns(table: Factors, term: Term) -> dict[str, Any]:
 
 
 def _misfit(term: Term, state: Floats) -> dict[str, Any]:
-    errors = term.linearize(state)[0]
+    errors = term.residuals(state)
     return {
         "residuals": errors.astype(np.float32),
         "chi2": term.weigh(errors)[1].astype(np.float32),
@@ -140,8 +177,12 @@ def _grid(graph: Graph) -> dict[str, Any]:
 
 def _solve(result: Result) -> dict[str, Any]:
     summary, d = result.summary, result.graph.dimension
-    turns = geometry.rotation_matrix(result.poses.values)
-    of_poses = turns @ result.pose_covariances()[:, :d, :d] @ turns.mT
+    covariances = []
+    for table in result.poses, *_marks(result.graph):
+        covariances.append(result.covariances(table.kind)[:, :d, :d])
+        if table.kind.manifold(d).is_pose:
+            turns = geometry.rotation_matrix(table.values)
+            covariances[-1] = turns @ covariances[-1] @ turns.mT
     return {
         "engine": summary.engine,
         "termination": summary.termination,
@@ -152,7 +193,7 @@ def _solve(result: Result) -> dict[str, Any]:
         "seconds": summary.seconds,
         "certified": result.certificate and result.certificate.certified,
         "initialPoses": result.initial.poses.values,
-        "initialLandmarks": result.initial.landmarks.values,
+        "initialLandmarks": _positions(result.initial),
         # of each node's position, in the map's frame
-        "covariances": np.concatenate([of_poses, result.landmark_covariances()], dtype=np.float32),
+        "covariances": np.concatenate(covariances, dtype=np.float32),
     }

@@ -1,22 +1,29 @@
 """A map's log to a graph. The server refuses a batch that does not decode."""
 
-from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from graphslam import geometry
-from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.model.tables import Factors, Identity, Trust
-from graphslam.model.validation import symmetric
+from graphslam.model.types import (
+    LANDMARK,
+    POSE,
+    FactorType,
+    VariableType,
+    factor_type_named,
+    variable_type_named,
+)
+from graphslam.model.validation import refuse, symmetric
 from graphslam.v1 import batch_pb2 as pb
 from graphslam.wire import check_robot
-from graphslam.wire.encoding import KINDS
+from graphslam.wire.columns import FieldColumns
+from graphslam.wire.encoding import KINDS, key_count
 
 _KINDS = {code: kind for kind, code in KINDS.items()}
 _NAN = (float("nan"),)
@@ -46,8 +53,9 @@ class Decoder:
 
         Batches are first strung together, so that numpy checks many small ones at the cost of one.
         """
-        poses, landmarks, waypoints, named = _Columns(), _Columns(), _Columns(), set()
-        tables: dict[Kind, _Columns] = defaultdict(_Columns)
+        variables: dict[VariableType, FieldColumns] = defaultdict(FieldColumns)
+        tables: dict[FactorType, FieldColumns] = defaultdict(FieldColumns)
+        waypoints, named = FieldColumns(), set()
         trust: dict[int, Trust] = {}
         scans: list[tuple[list[int], pb.Scans]] = []
         self.fresh = []
@@ -58,21 +66,16 @@ class Decoder:
             elif change.HasField("settings"):
                 self.settings.MergeFrom(change.settings)
             elif change.HasField("batch"):
-                named |= self._gather(change.batch, poses, landmarks, waypoints, scans, tables)
+                named |= self._gather(change.batch, variables, waypoints, scans, tables)
             else:
                 raise GraphError("the log has an entry of an unknown kind; upgrade graphslam")
 
         d, graph = self.dimension, Graph(self.dimension)
         self._declare(graph, named)
         size = geometry.POSE_SIZE[d]
-        with poses.blamed():
-            if poses.count:
-                stamps, fixed = poses["stamps"], poses["fixed"]
-                graph.add_poses(poses["ids"], poses.rows("values"), stamps=stamps, fixed=fixed)
-        with landmarks.blamed():
-            if landmarks.count:
-                values, fixed = landmarks.rows("values"), landmarks["fixed"]
-                graph.add_landmarks(landmarks["ids"], values, fixed=fixed)
+        for own, told in variables.items():
+            with told.blamed():
+                _add_variables(graph, own, told)
         for kind, table in tables.items():
             with table.blamed():
                 graph.add_table(_factors(kind, d, table))
@@ -97,26 +100,30 @@ class Decoder:
     def _gather(
         self,
         batch: pb.Batch,
-        poses: "_Columns",
-        landmarks: "_Columns",
-        waypoints: "_Columns",
+        variables: dict[VariableType, FieldColumns],
+        waypoints: FieldColumns,
         scans: list[tuple[list[int], pb.Scans]],
-        tables: dict[Kind, "_Columns"],
+        tables: dict[FactorType, FieldColumns],
     ) -> set[int]:
         """Append a batch to the columns, and return the names of its poses."""
         d, size = self.dimension, geometry.POSE_SIZE[self.dimension]
-        pose_fields = {"values": (size, _NAN * size), "stamps": (1, _NAN), "fixed": (1, (0.0,))}
         robots = [self._number(robot) for robot in (batch.robot, *batch.other_robots)]
         self.sequences[batch.robot] = batch.sequence
-        own, riding, scanning = (
-            _pose_names(robots, keys)
-            for keys in (batch.poses.keys, batch.waypoints.poses, batch.scans.poses)
-        )
-        ends = [
-            (_pose_names(robots, t.poses), _pose_names(robots, t.other_poses))
-            for t in batch.factors
-        ]
-        named = set().union(own, riding, scanning, *(names for pair in ends for names in pair))
+        named: set[int] = set()
+
+        def names_of(kind: VariableType, keys: Any) -> list[int]:
+            if not kind.per_pose:
+                return keys[:]
+            named.update(names := _pose_names(robots, keys))
+            return names
+
+        def ids_of(kind: VariableType, names: list[int]) -> list[int]:
+            return list(map(self._ids.__getitem__, names)) if kind.per_pose else names
+
+        told = [(*found, names_of(found[0], keys)) for *found, keys in _variables_of(batch)]
+        riding, scanning = names_of(POSE, batch.waypoints.poses), names_of(POSE, batch.scans.poses)
+        typed = [_typed(f"factors[{place}]", table) for place, table in enumerate(batch.factors)]
+        ends = [list(map(names_of, kind.variables, keys)) for kind, keys in typed]
         for name in sorted(name for name in named if name not in self._ids):
             robot = name >> _INDEX_BITS
             self._ids[name] = robot << _RANK_BITS | self._pose_counts[robot]
@@ -126,37 +133,32 @@ class Decoder:
                 # Unless told otherwise a robot starts at its origin. Left with no guess, it would
                 # be moved into the frame of any later robot that has one.
                 start = pb.Poses(values=geometry.identity(d))
-                poses.begin("poses", start, ids=[self._ids[name]])
-                poses.take(**pose_fields)
-        id_of = self._ids.__getitem__
+                _tell(variables[POSE], POSE, d, "poses", start, [self._ids[name]])
 
-        if batch.HasField("poses"):
-            poses.begin("poses", batch.poses, ids=list(map(id_of, own)))
-            poses.take(**pose_fields)
-        if batch.HasField("landmarks"):
-            landmarks.begin("landmarks", batch.landmarks, ids=batch.landmarks.ids[:])
-            landmarks.take(values=(d, _NAN * d), fixed=(1, (0,)))
+        for own, where, message, names in told:
+            _tell(variables[own], own, d, where, message, ids_of(own, names))
         if batch.HasField("waypoints"):
-            waypoints.begin("waypoints", batch.waypoints, ids=list(map(id_of, riding)))
+            waypoints.begin("waypoints", batch.waypoints, ids=ids_of(POSE, riding))
             waypoints.take(stamps=(1, None), offsets=(size, None))
         if batch.HasField("scans"):
-            scans.append((list(map(id_of, scanning)), batch.scans))
-        for place, (factors, (first, second)) in enumerate(zip(batch.factors, ends, strict=True)):
-            where, count = f"factors[{place}]", len(first)
-            kind = _checked_kind(where, factors, count)
-            rank, table = kind.residual_size(d), tables[kind]
-            unknown = kind.is_sighting and not factors.landmarks
+            scans.append((ids_of(POSE, scanning), batch.scans))
+        for place, (factors, (kind, _), names) in enumerate(
+            zip(batch.factors, typed, ends, strict=True)
+        ):
+            where, count, table = f"factors[{place}]", len(names[0]), tables[kind]
+            unknown = kind.is_sighting and not names[1]
+            columns = [*map(ids_of, kind.variables, names)]
             table.begin(
                 where,
                 factors,
                 ids=range(self.factor_count, self.factor_count + count),
-                first=list(map(id_of, first)),
-                second=[*map(id_of, second), *([0] * count if unknown else factors.landmarks[:])],
+                **{str(slot): ids or [0] * count for slot, ids in enumerate(columns)},
             )
+            rank = _residual_size(kind, d)
             table.take(
                 measurements=(kind.measurement_size(d), None),
                 information=(rank * (rank + 1) // 2, None),
-                mountings=(size, () if kind.links_poses else geometry.identity(d).tolist()),
+                mountings=(size, geometry.identity(d).tolist() if kind.mounted else ()),
                 losses=(1, (0,)),
                 loss_scales=(1, None if factors.losses else (1,)),
                 trust=(1, (0,)),
@@ -201,51 +203,6 @@ def _pose_names(robots: Sequence[int], keys: pb.PoseKeys) -> list[int]:
     return [robots[k] << _INDEX_BITS | index for k, index in zip(owners, indices, strict=True)]
 
 
-class _Columns:
-    """The repeated fields of many messages of one type, end to end."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self._arrays: dict[str, array[Any]] = {}
-        self._sources: list[tuple[int, str]] = []
-
-    def begin(self, where: str, message: Any, **id_columns: Sequence[int]) -> None:
-        self._message, self._added = message, len(id_columns["ids"])
-        self._sources.append((self.count, where))
-        self.count += self._added
-        for name, ids in id_columns.items():
-            self._arrays.setdefault(name, array("Q")).extend(ids)
-
-    def take(self, **fields: tuple[int, Sequence[float] | None]) -> None:
-        """Append fields, each given by its values for an item and its default, if it has one."""
-        for name, (size, default) in fields.items():
-            values = getattr(self._message, name)[:]
-            if default is not None and not values:
-                values = [*default] * self._added
-            elif len(values) != self._added * size:
-                raise GraphError(
-                    f"{self._sources[-1][1]}: {name} has {len(values)} values; "
-                    f"{self._added} items need {size} each"
-                )
-            self._arrays.setdefault(name, array("d")).fromlist(values)
-
-    def __getitem__(self, name: str) -> Any:
-        return np.asarray(self._arrays[name]).view(self._arrays[name].typecode.replace("Q", "u8"))
-
-    def rows(self, name: str, size: int = -1) -> Any:
-        return self[name].reshape(self.count, size)
-
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Name a bad item by its field in its batch."""
-        try:
-            yield
-        except GraphError as error:
-            start, where = [s for s in self._sources if s[0] <= (error.item or 0)][-1]
-            item = "" if error.item is None else f", item {error.item - start}"
-            raise GraphError(f"{where}{item}: {error.reason}") from None
-
-
 def _add_scans(graph: Graph, carriers: list[int], scans: pb.Scans) -> None:
     origins, counts = scans.origins[:] or [0.0, 0.0] * len(carriers), scans.point_counts[:]
     for field, given, wanted in (
@@ -264,30 +221,104 @@ def _add_scans(graph: Graph, carriers: list[int], scans: pb.Scans) -> None:
             raise GraphError(f"scans, item {item}: {error.reason}") from None
 
 
-def _checked_kind(where: str, factors: pb.Factors, count: int) -> Kind:
-    if factors.kind not in _KINDS:
-        raise GraphError(f"{where}: kind {factors.kind} is unknown; set one of the KIND_ values")
-    kind = _KINDS[factors.kind]
-    for field, given, wanted in (
-        ("other_poses", len(factors.other_poses.indices), count * kind.links_poses),
-        ("landmarks", len(factors.landmarks), count * kind.is_sighting),
-    ):
-        if given != wanted and (given or not kind.places_landmark):
-            raise GraphError(f"{where}: {field} has {given} ids; {count} {kind} need {wanted}")
-    if kind.links_poses and factors.mountings:
-        raise GraphError(f"{where}: {kind} takes no mountings; give the motion of the robot itself")
-    return kind
+def _variables_of(batch: pb.Batch) -> Iterator[tuple[Any, ...]]:
+    """Yield the type, the field, the message and the keys of each table of variables."""
+    if batch.HasField("poses"):
+        yield POSE, "poses", batch.poses, batch.poses.keys
+    if batch.HasField("landmarks"):
+        yield LANDMARK, "landmarks", batch.landmarks, batch.landmarks.ids
+    for place, table in enumerate(batch.variables):
+        where, kind = f"variables[{place}]", variable_type_named(table.type)
+        if kind in (POSE, LANDMARK):
+            raise GraphError(f"{where}: {kind}s have a field of their own; use that")
+        yield kind, where, table, _keys(where, kind, table.keys)
 
 
-def _factors(kind: Kind, d: int, table: _Columns) -> Factors:
-    rank = kind.residual_size(d)
+def _keys(where: str, kind: VariableType, keys: pb.VariableKeys) -> Any:
+    if keys.ids if kind.per_pose else keys.poses.indices:
+        raise GraphError(f"{where}: name each {kind} in `{'poses' if kind.per_pose else 'ids'}`")
+    return keys.poses if kind.per_pose else keys.ids
+
+
+def _tell(
+    columns: FieldColumns, kind: VariableType, d: int, where: str, message: Any, ids: list[int]
+) -> None:
+    size = kind.manifold(d).size
+    columns.begin(where, message, ids=ids)
+    columns.take(values=(size, _NAN * size), fixed=(1, (0,)), freed=(1, (0,)))
+    if kind == POSE:
+        columns.take(stamps=(1, _NAN))
+
+
+def _add_variables(graph: Graph, kind: VariableType, told: FieldColumns) -> None:
+    if not told.count:
+        return
+    ids, values, fixed = told["ids"], told.rows("values"), told["fixed"] > 0
+    if kind == POSE:
+        graph.add_poses(ids, values, stamps=told["stamps"])
+    else:
+        graph.add_variables(kind, ids, values)
+    if (marked := fixed | (told["freed"] > 0)).any():
+        refuse(fixed & np.isnan(values[:, 0]), f"a fixed {kind} has no value; give it one")
+        absent = np.where(fixed[:, None], values, np.nan)
+        graph.add_variables(kind, ids[marked], absent[marked], fixed=fixed[marked])
+        graph.add_variables(kind, ids, values)  # of two values, the later counts
+
+
+def _typed(where: str, factors: pb.Factors) -> tuple[FactorType, list[Any]]:
+    """Return the factors' type, and the keys of each of its variables."""
+    if factors.type:
+        kind, counts = factor_type_named(factors.type), set(map(key_count, factors.variables))
+        others = factors.kind or factors.poses.indices or factors.other_poses.indices
+        if (
+            len(factors.variables) != len(kind.variables)
+            or len(counts) > 1
+            or others
+            or factors.landmarks
+        ):
+            raise GraphError(
+                f"{where}: {kind} needs {len(kind.variables)} entries of equal length in "
+                "variables, and no kind, poses or landmarks"
+            )
+        keys = [_keys(where, *pair) for pair in zip(kind.variables, factors.variables, strict=True)]
+    elif factors.kind in _KINDS and not factors.variables:
+        kind, count = _KINDS[factors.kind], len(factors.poses.indices)
+        for field, given, wanted in (
+            ("other_poses", len(factors.other_poses.indices), count * kind.links_poses),
+            ("landmarks", len(factors.landmarks), count * kind.is_sighting),
+        ):
+            if given != wanted and (given or not kind.places_landmark or field != "landmarks"):
+                raise GraphError(f"{where}: {field} has {given} ids; {count} {kind} need {wanted}")
+        second = factors.other_poses if kind.links_poses else factors.landmarks
+        keys = [factors.poses, second][: len(kind.variables)]
+    else:
+        raise GraphError(
+            f"{where}: kind {factors.kind} is unknown, or comes with variables; set one of the "
+            "KIND_ values, or a type"
+        )
+    if factors.mountings and not kind.mounted:
+        raise GraphError(f"{where}: {kind} takes no mountings; express it in the robot's frame")
+    return kind, keys
+
+
+@cache
+def _residual_size(kind: FactorType, dimension: int) -> int:
+    """It must be the same for all batches, so the type says it, and not the sender."""
+    size = kind.length_of_residual(dimension, np.full(kind.measurement_size(dimension), 0.5))
+    if not size:
+        raise GraphError(f"{kind} raises for arguments near 0.5; let it return NaN instead")
+    return size
+
+
+def _factors(kind: FactorType, d: int, table: FieldColumns) -> Factors:
+    rank = _residual_size(kind, d)
     return Factors(
         kind=kind,
         ids=table["ids"],
-        variables=np.column_stack([table["first"], *[table["second"]] * (not kind.is_prior)]),
+        variables=np.column_stack([table[str(slot)] for slot in range(len(kind.variables))]),
         measurements=table.rows("measurements", kind.measurement_size(d)),
         information=symmetric(table.rows("information", rank * (rank + 1) // 2), rank),
-        mountings=table.rows("mountings", 0 if kind.links_poses else geometry.POSE_SIZE[d]),
+        mountings=table.rows("mountings", geometry.POSE_SIZE[d] if kind.mounted else 0),
         losses=table["losses"],
         loss_scales=table["loss_scales"],
         trust=table["trust"],

@@ -9,41 +9,43 @@ from graphslam import geometry
 from graphslam.arrays import Ids, Ints
 from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph, additions
-from graphslam.model.tables import Factors, Landmarks, Poses, Scans, Table, Waypoints
+from graphslam.model.tables import Factors, Landmarks, Poses, Scans, Table, Variables, Waypoints
+from graphslam.model.types import FactorType, VariableType
 from graphslam.model.validation import upper_triangles
 from graphslam.v1 import batch_pb2 as pb
 
 MOST_BYTES = 3 * 2**20  # of any message, so that gRPC's default limit holds it
 CHUNK_BYTES = 2**20  # of a file
 MOST_ITEMS = 5000  # the largest, a spatial prior with a mounting, takes under 350 bytes
+NUMBERS_PER_ITEM = 40  # of a larger factor or variable, which take as much room
 POINTS_PER_ITEM = 40  # of a scan, which take as much room
 
-KINDS = {kind: pb.Kind.Value(f"KIND_{kind.name}") for kind in Kind}
+KINDS: dict[FactorType, Any] = {kind: pb.Kind.Value(f"KIND_{kind.name}") for kind in Kind}
 
 # Gives the indices of poses, and their robots' places in the batch.
 Namer = Callable[[Ids], tuple[list[int], list[int]]]
 
 
 def encode(tables: Iterable[Table], robots: Sequence[str], name: Namer) -> pb.Batch:
-    """`robots` starts with the sender. There is at most one table of each type but `Factors`."""
+    """`robots` starts with the sender. Poses, landmarks, waypoints and scans have a table at most."""
     batch = pb.Batch(robot=robots[0], other_robots=robots[1:])
 
     def keys(ids: Ids) -> pb.PoseKeys:
         indices, owners = name(ids)
         return pb.PoseKeys(indices=indices, robots=owners if any(owners) else ())
 
+    def named(kind: VariableType, ids: Ids) -> pb.VariableKeys:
+        return pb.VariableKeys(poses=keys(ids)) if kind.per_pose else pb.VariableKeys(ids=flat(ids))
+
     for table in filter(len, tables):
         if isinstance(table, Poses):
-            poses = pb.Poses(
-                keys=keys(table.ids),
-                values=flat(table.values, np.isnan(table.values)),
-                stamps=flat(table.stamps, np.isnan(table.stamps)),
-                fixed=_unless_zero(table.fixed),
-            )
-            batch.poses.CopyFrom(poses)
+            stamps = flat(table.stamps, np.isnan(table.stamps))
+            batch.poses.CopyFrom(pb.Poses(keys=keys(table.ids), stamps=stamps, **_told(table)))
         elif isinstance(table, Landmarks):
-            values, fixed = flat(table.values, np.isnan(table.values)), _unless_zero(table.fixed)
-            batch.landmarks.CopyFrom(pb.Landmarks(ids=flat(table.ids), values=values, fixed=fixed))
+            batch.landmarks.CopyFrom(pb.Landmarks(ids=flat(table.ids), **_told(table)))
+        elif isinstance(table, Variables):
+            own = named(table.kind, table.ids)
+            batch.variables.append(pb.Variables(type=table.kind.name, keys=own, **_told(table)))
         elif isinstance(table, Waypoints):
             stamps, offsets = flat(table.stamps), flat(table.offsets)
             waypoints = pb.Waypoints(poses=keys(table.poses), stamps=stamps, offsets=offsets)
@@ -57,7 +59,7 @@ def encode(tables: Iterable[Table], robots: Sequence[str], name: Namer) -> pb.Ba
             )
             batch.scans.CopyFrom(scans)
         elif isinstance(table, Factors):
-            batch.factors.append(_factors(table, keys))
+            batch.factors.append(_factors(table, named))
     return batch
 
 
@@ -67,8 +69,9 @@ def encode_news(graph: Graph, robot: str) -> tuple[pb.Batch, list[int]] | None:
     A robot sends many such graphs a second, and this spares it sorting each one's tables.
     """
     tables = [table for table in additions(graph) if len(table)]
-    scans_room = sum(room_of(table).sum() for table in tables if isinstance(table, Scans))
-    if sum(map(len, tables)) > MOST_ITEMS // 10 or scans_room > MOST_ITEMS // 2 or graph.joints:
+    if sum(map(len, tables)) > MOST_ITEMS // 10 or graph.joints:
+        return None
+    if sum(room_of(table).sum() for table in tables) > MOST_ITEMS // 2:
         return None
     robots = [robot, *(name for name in graph.robots if name != robot)]
     merged: list[Table] = []
@@ -84,14 +87,21 @@ def encode_news(graph: Graph, robot: str) -> tuple[pb.Batch, list[int]] | None:
         pairs = [names.get(pose) or (pose, 0) for pose in ids.tolist()]
         return [index for index, _ in pairs], [owner for _, owner in pairs]
 
+    merged += [table for table in tables if type(table) is Variables]
     factors = [table for table in tables if isinstance(table, Factors)]
     ids = [factor for table in factors for factor in table.ids.tolist()]
     return encode([*merged, *factors], robots, name), ids
 
 
-def room_of(scans: Scans) -> Ints:
-    """Return how many of a batch's items each scan counts for."""
-    return np.array([max(1, -(-len(points) // POINTS_PER_ITEM)) for points in scans.points], int)
+def room_of(table: Table) -> Ints:
+    """Return how many of a batch's items each row counts for."""
+    if isinstance(table, Scans):
+        return np.array([max(1, -(-len(hits) // POINTS_PER_ITEM)) for hits in table.points], int)
+    numbers = table.values.shape[1] if isinstance(table, Variables) else 1
+    if isinstance(table, Factors):
+        rank, widths = table.information.shape[1], (table.measurements, table.mountings)
+        numbers = rank * (rank + 1) // 2 + sum(c.shape[1] for c in (*widths, table.variables))
+    return np.full(len(table), -(-numbers // NUMBERS_PER_ITEM))
 
 
 def flat(column: Any, is_default: Any = None) -> list[Any]:
@@ -99,23 +109,42 @@ def flat(column: Any, is_default: Any = None) -> list[Any]:
     return [] if is_default is not None and is_default.all() else column.ravel().tolist()
 
 
+def key_count(keys: pb.VariableKeys) -> int:
+    return len(keys.poses.indices) + len(keys.ids)
+
+
 def factor_count(batch: pb.Batch) -> int:
-    return sum(len(table.poses.indices) for table in batch.factors)
+    return sum(
+        key_count(table.variables[0]) if table.variables else len(table.poses.indices)
+        for table in batch.factors
+    )
 
 
 def item_count(batch: pb.Batch) -> int:
     variables = len(batch.poses.keys.indices) + len(batch.landmarks.ids)
+    variables += sum(key_count(table.keys) for table in batch.variables)
     riders = len(batch.waypoints.stamps) + len(batch.scans.point_counts)
     return variables + riders + factor_count(batch)
 
 
-def _factors(table: Factors, keys: Callable[[Ids], pb.PoseKeys]) -> pb.Factors:
+def _told(table: Variables) -> dict[str, Any]:
+    values = flat(table.values, np.isnan(table.values))
+    return {
+        "values": values,
+        "fixed": _unless_zero(table.fixed),
+        "freed": _unless_zero(table.freed),
+    }
+
+
+def _factors(table: Factors, named: Callable[[VariableType, Ids], pb.VariableKeys]) -> pb.Factors:
     kind, losses = table.kind, _unless_zero(table.losses)
+    ends = [*map(named, kind.variables, table.variables.T)]
+    names: dict[str, Any] = {"type": str(kind), "variables": ends}
+    if kind in KINDS:
+        names = {"kind": KINDS[kind], "poses": ends[0].poses, "landmarks": ends[-1].ids}
+        names["other_poses"] = ends[1].poses if kind.links_poses else None
     message = pb.Factors(
-        kind=KINDS[kind],
-        poses=keys(table.variables[:, 0]),
-        other_poses=keys(table.variables[:, 1]) if kind.links_poses else None,
-        landmarks=flat(table.landmark_ids),
+        **names,
         measurements=flat(table.measurements),
         information=flat(upper_triangles(table.information)),
         losses=losses,
@@ -124,7 +153,7 @@ def _factors(table: Factors, keys: Callable[[Ids], pb.PoseKeys]) -> pb.Factors:
         identities=_unless_zero(table.identities),
         signatures=flat(table.signatures, np.isnan(table.signatures)),
     )
-    if not kind.links_poses:
+    if kind.mounted:
         origin = geometry.identity(geometry.dimension_of(table.mountings))
         message.mountings.extend(flat(table.mountings, table.mountings == origin))
     return message

@@ -4,14 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from graphslam.arrays import Ids
+from graphslam.arrays import Ids, Ints
 from graphslam.graph import Graph
 from graphslam.model.errors import GraphError
-from graphslam.model.tables import Table
+from graphslam.model.graph import variables_of
+from graphslam.model.tables import Factors, Table
 from graphslam.v1.batch_pb2 import Batch, Change
 from graphslam.wire.encoding import MOST_ITEMS, POINTS_PER_ITEM, encode, room_of
-
-_SCANS, _FACTORS = 3, 4  # their places among the tables
 
 
 class Timeline:
@@ -37,27 +36,30 @@ class Timeline:
         slots = [[robot, *self._others].index(name) for name in graph.robots]
         self._owners = np.array([*slots, 0])[graph.poses.robots]
 
-        poses, tables = graph.poses, graph.factors.values()
-        factor_times = [poses.rows(table.pose_ids).max(axis=1) for table in tables]
-        first_seen = np.full(len(graph.landmarks), max(len(poses) - 1, 0))
-        for table, times in zip(tables, factor_times, strict=True):
-            if table.kind.is_sighting:
-                known = table.has_variables
-                rows = graph.landmarks.rows(table.variables[known, 1])
-                np.minimum.at(first_seen, rows, times[known])
-        groups = [
-            np.arange(len(poses)),
-            first_seen,
-            poses.rows(graph.waypoints.poses),
-            poses.rows(graph.scans.poses),
-            *factor_times,
-        ]
+        poses, tables, variables = graph.poses, graph.factors.values(), variables_of(graph)
+        factor_times = [_newest_pose(graph, table) for table in tables]
+        # A shared variable goes with the first factor that names it.
+        times = {
+            t.kind: poses.rows(t.ids)
+            if t.kind.per_pose
+            else np.full(len(t), max(len(poses) - 1, 0))
+            for t in variables
+        }
+        for table, own_times in zip(tables, factor_times, strict=True):
+            for kind, ids in table.named():
+                if not kind.per_pose:
+                    rows = graph.variables(kind).rows(ids)
+                    np.minimum.at(times[kind], rows, own_times[table.has_variables])
+        riders = graph.waypoints, graph.scans
+        self._tables: list[Table] = [*variables, *riders, *tables]
+        groups = [*times.values(), *(poses.rows(table.poses) for table in riders), *factor_times]
         self._factor_ids = np.concatenate([poses.ids[:0], *(table.ids for table in tables)])
         self._starts = np.cumsum([0, *map(len, groups)])
         self._order = np.argsort(np.concatenate(groups), kind="stable")
         self._pose_places = np.flatnonzero(self._order < len(poses))
-        room = np.ones(len(self._order), int)
-        room[self._starts[_SCANS] : self._starts[_FACTORS]] = scans_room
+        room = np.concatenate([*map(room_of, self._tables)])
+        if room.max(initial=0) > MOST_ITEMS:
+            raise GraphError("a factor or variable has too many numbers to send; split it up")
         self._room_before = np.append(0, room[self._order].cumsum())
 
     def __len__(self) -> int:
@@ -78,16 +80,9 @@ class Timeline:
             start = end
 
     def batch(self, start: int, end: int, sequence: int = 0) -> Batch:
-        graph, items = self._graph, np.sort(self._order[start:end])
+        items = np.sort(self._order[start:end])
         shares = np.split(items, np.searchsorted(items, self._starts[1:-1]))
-        tables: list[Table] = [
-            graph.poses,
-            graph.landmarks,
-            graph.waypoints,
-            graph.scans,
-            *graph.factors.values(),
-        ]
-        parts = zip(tables, shares, self._starts[:-1], strict=True)
+        parts = zip(self._tables, shares, self._starts[:-1], strict=True)
         taken = (table.take(share - first) for table, share, first in parts if len(share))
         batch = encode(taken, [self._robot, *self._others], self._name)
         batch.sequence = sequence
@@ -99,9 +94,15 @@ class Timeline:
 
     def factor_ids(self, start: int, end: int) -> Ids:
         """Return the graph's ids of a batch's factors, in the batch's order."""
-        items = np.sort(self._order[start:end]) - self._starts[_FACTORS]
+        items = np.sort(self._order[start:end]) - (len(self) - len(self._factor_ids))
         return self._factor_ids[items[items >= 0]]
 
     def _name(self, ids: Ids) -> tuple[list[int], list[int]]:
         rows = self._graph.poses.rows(ids)
         return self._graph.poses.indices[rows].tolist(), self._owners[rows].tolist()
+
+
+def _newest_pose(graph: Graph, table: Factors) -> Ints:
+    """Return the row of each factor's newest pose. One with none comes first."""
+    owned = [graph.poses.rows(ids) for kind, ids in table.named() if kind.per_pose]
+    return np.max([np.zeros(len(table), int), *owned], axis=0)

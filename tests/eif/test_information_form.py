@@ -63,7 +63,7 @@ def test_covariances_agree_with_gtsam(graph, dimension):
     problem = Problem.of(result.graph)
     marginals = gtsam.Marginals(
         anchored_factors(Gauge.of(problem), problem.guess),
-        gtsam_model.to_values(problem, problem.guess),
+        gtsam_model.GtsamModel(problem, problem.guess).values(),
     )
     order = gtsam_model.TANGENT_ORDER[dimension]
     ours = [*result.pose_covariances()[:, order][:, :, order], *result.landmark_covariances()]

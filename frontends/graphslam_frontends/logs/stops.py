@@ -5,25 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from graphslam.arrays import Floats, Ints
-from graphslam.association.scene import Sightings
+from graphslam.association.scene import SightingTable
 from graphslam.eif import dead_reckon
-from graphslam.factors.kinds import Kind
+from graphslam.factors.recasting import as_range_bearing
 from graphslam.graph import Graph
-from graphslam.incremental.native import from_the_origin
 from graphslam.model.errors import GraphError
+from graphslam.model.tables import Factors
 
 UNKNOWN = -1  # in place of the landmark of a sighting with no identity
 
 
-def check_filterable(graph: Graph) -> None:
-    steps = graph.factors.get(Kind.ODOMETRY)
+def check_filterable(graph: Graph) -> Factors:
+    """Return the odometry."""
+    steps = next((table for kind, table in graph.factors.items() if kind.is_odometry), None)
     chain = np.column_stack([graph.poses.ids[:-1], graph.poses.ids[1:]])
     chained = steps is not None and np.array_equal(
         steps.variables[np.argsort(steps.variables[:, 0])], chain
     )
-    others = [kind for kind in graph.factors if kind is not Kind.ODOMETRY]
+    others = [kind for kind in graph.factors if not kind.is_odometry]
     if (
         graph.dimension != 2
+        or steps is None
         or not chained
         or not others
         or not all(k.places_landmark for k in others)
@@ -32,6 +34,7 @@ def check_filterable(graph: Graph) -> None:
             "the filters take one planar robot's odometry and landmark sightings, and nothing "
             "else; pass a landmark log"
         )
+    return steps
 
 
 class Stop(NamedTuple):
@@ -47,12 +50,11 @@ class Stop(NamedTuple):
 
 def stops_of(graph: Graph) -> list[Stop]:
     """Return one for each pose. The first has no motion."""
-    check_filterable(graph)
-    steps, sightings = graph.factors[Kind.ODOMETRY], Sightings.of(dead_reckon(graph))
+    steps, sightings = check_filterable(graph), SightingTable.of(dead_reckon(graph))
     steps = steps.take(np.argsort(steps.variables[:, 0]))
     motions = np.vstack([np.zeros(3), steps.measurements])
     noises = np.concatenate([np.zeros((1, 3, 3)), np.linalg.inv(steps.information)])
-    terms = [from_the_origin(term) for term in sightings.terms]
+    terms = [as_range_bearing(term) for term in sightings.terms]
     order = np.argsort(sightings.poses, kind="stable")
     polar = np.concatenate([term.measurements for term in terms])[order]
     covariances = np.linalg.inv(np.concatenate([term.information for term in terms]))[order]

@@ -4,7 +4,7 @@ import { byId, element, terms } from "./dom.js";
 import { kindName, nodeName, number } from "./wording.js";
 
 const TRUST = ["in use", "muted", "kept by force", "rejected"];
-const LOSSES = ["", "Huber", "Cauchy"];
+const LOSSES = ["", "Huber", "Cauchy", "DCS"];
 
 export function inspect({ scene, selection, moment }, onClose) {
   const card = byId("inspector");
@@ -25,7 +25,7 @@ function ofFactor(scene, moment, link) {
     return [...column.subarray(size * row, size * (row + 1))];
   };
   const [first, second] = rowOf(table.nodes);
-  const [measured, rows] = coordinates(table.kind, scene.dimension);
+  const [measured, rows] = table.labels;
   const [measurement, residual] = [table.measurements, table[moment.when].residuals].map(rowOf);
   const loss = LOSSES[table.losses[row]];
   const facts = [
@@ -48,7 +48,8 @@ function ofFactor(scene, moment, link) {
 function ofVariable(scene, moment, node) {
   const { dimension, poseSize } = scene;
   const isPose = node < scene.poseCount;
-  const [names] = coordinates(isPose ? "odometry" : "point", dimension);
+  const turn = dimension === 2 ? ["θ"] : ["qx", "qy", "qz", "qw"];
+  const names = [..."xyz".slice(0, dimension), ...(isPose ? turn : [])];
   const value = isPose ? moment.poses.subarray(poseSize * node) : moment.points.subarray(3 * node);
   const stamp = scene.poses.stamps[node];
   const covariance = moment === scene.after && scene.covariance(node);
@@ -64,22 +65,6 @@ function ofVariable(scene, moment, node) {
     numbers("Value", names, [names.map((_, k) => coordinate(value[k]))]),
     ...(covariance ? [matrix("Covariance of the position", axes, [...covariance])] : []),
   ];
-}
-
-// Returns the names of a measurement's numbers, and of its residual's.
-function coordinates(kind, dimension) {
-  const position = [..."xyz"].slice(0, dimension);
-  const angles = ["bearing", "elevation"].slice(0, dimension - 1);
-  const names = {
-    range_bearing: ["range", ...angles],
-    range: ["range"],
-    bearing: angles,
-    point: position,
-    position_prior: position,
-  }[kind];
-  if (names) return [names, names];
-  const rotations = dimension === 2 ? ["θ", "θ"] : ["qx qy qz qw", "rx ry rz"];
-  return rotations.map((rotation) => [...position, ...rotation.split(" ")]);
 }
 
 // Far from the origin, as with UTM, significant digits would lose the centimetres.

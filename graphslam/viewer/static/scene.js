@@ -5,7 +5,7 @@
 
 import { unpack } from "./unpacking.js";
 
-const VERSION = 1;
+const VERSION = 2;
 const [MUTED, REJECTED] = [1, 3]; // as in graphslam.Trust
 
 export async function readScene(blob) {
@@ -56,11 +56,10 @@ class Scene {
     for (const table of this.factors) {
       table.first = link;
       this.ends.set(table.nodes, 2 * link);
-      const isPrior = table.kind.endsWith("_prior");
       const stride = table.measurements.length / table.ids.length;
       for (let row = 0; row < table.ids.length; row++, link++) {
-        this.#layerOf(table, row, isPrior).push(link);
-        if (!isPrior) continue;
+        this.#layerOf(table, row).push(link);
+        if (!table.hasTargets) continue;
         this.ends[2 * link + 1] = this.nodeCount + targets.length / this.dimension;
         targets.push(...table.measurements.subarray(stride * row, stride * row + this.dimension));
       }
@@ -68,12 +67,11 @@ class Scene {
     return targets;
   }
 
-  #layerOf(table, row, isPrior) {
+  #layerOf(table, row) {
     if (table.trust[row] === REJECTED) return this.links.rejected;
     if (table.trust[row] === MUTED) return this.links.muted;
-    if (table.kind === "odometry") return this.paths[this.poses.robots[table.nodes[2 * row]]].links;
-    if (table.kind === "relative_pose") return this.links.closures;
-    return isPrior ? this.links.priors : this.links.sightings;
+    if (table.layer === "path") return this.paths[this.poses.robots[table.nodes[2 * row]]].links;
+    return this.links[table.layer];
   }
 
   // A link's misfit is the root mean square of its residual's rows, in standard deviations.

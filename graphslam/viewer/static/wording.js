@@ -18,7 +18,7 @@ export function distance(metres) {
   return metres >= 0.01 ? `${number(metres * 100)} cm` : `${number(metres * 1000)} mm`;
 }
 
-export const kindName = (kind) => kind[0].toUpperCase() + kind.slice(1).replace("_", " ");
+export const kindName = (kind) => kind[0].toUpperCase() + kind.slice(1).replaceAll("_", " ");
 
 export function nodeName(scene, node) {
   if (node >= scene.poseCount) return `landmark ${scene.ids[node]}`;

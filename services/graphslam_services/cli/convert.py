@@ -10,7 +10,8 @@ def convert(
 
     Example: graphslam convert old.graph -o new.g2o
     """
-    from graphslam.formats import check_writable, read_all, write
+    from graphslam.formats import check_writable, read_all
+    from graphslam.writing import write
 
     for output in outputs:
         check_writable(output)

@@ -22,11 +22,11 @@ def info(inputs: Inputs, dialect: Dialect = None, as_json: JsonFlag = False) -> 
     fields = {
         "dimension": graph.dimension,
         **counts(graph),
-        "parts": len(np.unique(problem.parts)),
+        "parts": len(np.unique(problem.parts[problem.layout.marked("in_map")])),
         "fixed": int(problem.fixed.sum()),
         "without_guess": int(np.isnan(problem.guess[:, 0]).sum()),
         "chi2": problem.evaluate(guess)[1],
     }
     text = "\n".join(f"{name:<15}{value:,.10g}" for name, value in (fields | kinds).items())
-    warnings = [*graph.warnings, *Gauge.of(problem).examined(guess).warnings(graph)]
+    warnings = [*graph.warnings, *Gauge.of(problem, guess).examined(guess).warnings(graph)]
     report({**fields, "kinds": kinds, "warnings": warnings}, text, as_json)

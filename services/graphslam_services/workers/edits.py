@@ -8,6 +8,7 @@ from graphslam import association, eif
 from graphslam.association.editing import others
 from graphslam.graph import Graph
 from graphslam.model.errors import GraphError
+from graphslam.model.graph import variables_of
 from graphslam.v1 import batch_pb2
 from graphslam.v1 import maps_pb2 as pb
 from graphslam.v1.landmarks_pb2 import Correspondence
@@ -68,6 +69,7 @@ def reduced(follower: Follower, request: pb.ReduceMapRequest) -> list[bytes]:
             int(np.square(3 * (graph.dimension - 1) * counts).sum()),
             {"landmarks": graph.landmarks.ids},
         )
+    rest = {table.kind: table.ids for table in variables_of(graph)[2:]}
     if size > MOST_ENTRIES:
         raise GraphError(
             f"that would take about {size:,} numbers, and the limit is {MOST_ENTRIES:,}; "
@@ -75,7 +77,7 @@ def reduced(follower: Follower, request: pb.ReduceMapRequest) -> list[bytes]:
         )
     return [
         piece.SerializeToString()
-        for piece in _pieces(graph, eif.reduce(eif.construct(graph), **going))
+        for piece in _pieces(graph, eif.reduce(eif.construct(graph), variables=rest, **going))
     ]
 
 

@@ -18,7 +18,7 @@ from graphslam.model.decisions import Decision
 from graphslam.model.errors import GraphError
 from graphslam.model.tables import Trust
 from graphslam.result import Result
-from graphslam.solver.removal import marginalize
+from graphslam.solver.marginalizing import marginalize
 from graphslam.v1.batch_pb2 import Change, Removal
 from graphslam.wire.decisions import to_decision
 from graphslam.wire.decoding import Decoder

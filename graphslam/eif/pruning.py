@@ -5,16 +5,16 @@ import itertools
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
 from graphslam.model.tables import Factors
+from graphslam.solver.marginalizing import KEPT, remove, solved_problem, with_belongings
 from graphslam.solver.problem import Problem
-from graphslam.solver.removal import KEPT, remove, solved_problem
 from graphslam.sparse.adjacency import components
 
 RECENT = 30  # poses: each robot's newest stay, and a visit so long ago is an earlier one
 REGION = 20  # poses of a first visit, on which later visits leave one joint
-CELL_STEPS, LEAST_CELL_M = 1.5, 0.25
+CELL_STEPS = 1.5  # the side of a place, in typical steps; larger places keep fewer poses
+LEAST_CELL_M = 0.25  # so that a robot that mostly stands still has places too
 _NEWEST = -2
 
 
@@ -47,15 +47,13 @@ def prune(graph: Graph) -> Graph:
 
     members = np.concatenate([graph.poses.ids[:0], *(joint.members for joint in graph.joints)])
     cut = graph.filter_factors(stays)
-    edges, going = (
-        Problem.of(cut).edges,
-        np.append(regions >= 0, np.zeros(len(graph.landmarks), bool)),
-    )
-    rows = np.flatnonzero(going)
+    rows, going = np.flatnonzero(regions >= 0), np.zeros(problem.node_count, bool)
+    going[rows] = True
+    edges, going = Problem.of(cut).edges, with_belongings(graph, going)
     _, firsts, places = np.unique(regions[rows], return_index=True, return_inverse=True)
     mates = np.column_stack([rows, rows[firsts[places]]])
     groups = components(len(going), np.vstack([edges[going[edges].all(axis=1)], mates]))
-    bases = {group: int(regions[group]) for group in np.unique(groups[going]).tolist()}
+    bases = {group: int(regions[group]) for group in np.unique(groups[rows]).tolist()}
     return remove(cut, np.where(going, groups, KEPT), bases, thin=False)
 
 
@@ -84,7 +82,7 @@ def _tied(problem: Problem, regions: Ints, stretches: Ints) -> Mask:
     """Mark the stretches that a closure, or enough landmarks, tie to first visits."""
     tied, sights = np.zeros(stretches[-1] + 1, bool), [np.empty((0, 2), np.int64)]
     for term in problem.terms:
-        if term.kind is Kind.RELATIVE_POSE:
+        if term.kind.is_closure:
             for own, other in term.nodes.T, term.nodes.T[::-1]:
                 tied[stretches[own[regions[other] == KEPT]]] = True
         elif term.kind.places_landmark:

@@ -3,21 +3,22 @@
 import numpy as np
 
 from graphslam import geometry
-from graphslam.graph import Graph
 from graphslam.model.decisions import Rejection
+from graphslam.model.graph import FactorGraph
 from graphslam.model.tables import Trust
+from graphslam.solver.layout import columns_of
 from graphslam.solver.problem import Problem
 
 
-def rejections(solved: Graph) -> list[Rejection]:
+def rejections(solved: FactorGraph) -> list[Rejection]:
     left_out = solved.filter_factors(lambda table: table.left_out & table.has_variables)
     tables, d = list(left_out.factors.values()), solved.dimension
     for table in tables:
         left_out.set_trust(table.ids, Trust.DEFAULT)
     problem, found = Problem.of(left_out), []
     for table, term in zip(tables, problem.terms, strict=True):
-        errors = term.linearize(problem.guess)[0]
-        squares = term.weigh(errors)[1].tolist()
+        squares = term.chi2(problem.guess).tolist()
+        firsts = term.nodes[:, [nodes.start for nodes in columns_of(term.kind, d)]].tolist()
         if table.kind.links_poses:
             first, second = problem.guess[term.nodes.T]
             miss = geometry.between(term.measurements, geometry.between(first, second))
@@ -29,10 +30,7 @@ def rejections(solved: Graph) -> list[Rejection]:
         for row, (factor, ids) in enumerate(
             zip(table.ids.tolist(), table.variables.tolist(), strict=True)
         ):
-            names = [
-                solved.describe_pose(node) for node in term.nodes[row, : table.pose_ids.shape[1]]
-            ]
-            names += [f"landmark {ids[1]}"] if table.kind.is_sighting else []
+            names = [problem.layout.describe(solved, node) for node in firsts[row]]
             why = (
                 "withdrawn; it" if table.trust[row] == Trust.MUTE else "contradicts the others; it"
             )

@@ -1,4 +1,4 @@
-"""Closures whose two ends are both close in time are of one encounter, and share their fate."""
+"""Closures whose two ends are both close in time are of one cluster, and share their fate."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from graphslam.sparse.adjacency import components
 _AROUND = np.array([1, (1 << 32) - 1, 1 << 32, (1 << 32) + 1])
 
 
-def encounters(ends: Ints, reach: int) -> Ints:
+def clusters(ends: Ints, reach: int) -> Ints:
     """Label closures by a grid over pairs of poses, in which squares that touch are joined."""
     low, high = np.sort(ends, axis=1).T // reach
     squares, own = np.unique(low << 32 | high, return_inverse=True)

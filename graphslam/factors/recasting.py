@@ -1,0 +1,48 @@
+"""Sightings as those of another type that are alike to first order, for others' formats and filters.
+
+These functions take a graph's table or a solver's term.
+"""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.factors.kinds import Kind
+
+S = TypeVar("S", bound=Any)
+NEAREST_M = 1e-6  # a sighting at no range has no direction, and would divide by zero
+
+
+def as_points(sightings: S) -> S:
+    """Recast points or ranges with bearings as points in the robot's frame."""
+    points, information = sightings.kind.point(sightings.measurements), sightings.information
+    if sightings.kind.distance:
+        polar = sightings.measurements.copy()
+        polar[:, 0] = polar[:, 0].clip(NEAREST_M)
+        jacobians = geometry.polar_jacobian(geometry.from_polar(polar))
+        information = jacobians.mT @ information @ jacobians
+    turns, origin = (
+        geometry.rotation_matrix(sightings.mountings),
+        geometry.identity(points.shape[1]),
+    )
+    return replace(
+        sightings,
+        kind=Kind.POINT,
+        measurements=geometry.transform(sightings.mountings, points),
+        information=turns @ information @ turns.mT,
+        mountings=np.tile(origin, (len(points), 1)),
+    )
+
+
+def as_range_bearing(sightings: S) -> S:
+    """Recast them as ranges with bearings from the robot's origin."""
+    if sightings.kind.distance and not sightings.mountings[:, :6].any():
+        return sightings
+    points = as_points(sightings)
+    polar = geometry.to_polar(points.measurements)
+    polar[:, 0] = polar[:, 0].clip(NEAREST_M)
+    jacobians = np.linalg.inv(geometry.polar_jacobian(geometry.from_polar(polar)))
+    information = jacobians.mT @ points.information @ jacobians
+    return replace(points, kind=Kind.RANGE_BEARING, measurements=polar, information=information)

@@ -1,0 +1,107 @@
+"""Pairwise consistency of closures, as in PCM.
+
+Each implies that the path around its second pose must move by some rigid motion. Two agree if their
+motions do, given the uncertainty of the paths between their ends. That needs no common frame.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats, Ints, Mask
+from graphslam.geometry.consistency import disagreement
+from graphslam.robust.outlier_test import OutlierTest, Statistics
+from graphslam.robust.problem import OutlierProblem
+from graphslam.solver.quantiles import quantiles
+from graphslam.solver.sampling import SAMPLES
+from graphslam.solver.terms import Term
+
+# Neighbouring closures that agree this closely do so by no accident, whatever noise they state.
+CLOSE_M, CLOSE_RAD, NEIGHBOURS = 0.25, 0.05, 10
+LEAST_PAIRS, LEAST_SHARE = 10, 0.25  # of such neighbours that agree, for their median to count
+MOST_PAIRS = 1000  # that are sampled; more would only take longer
+PLAIN_INFLATION = 4  # of the variances: a smaller one the gates absorb by themselves
+
+
+@dataclass(frozen=True)
+class ImpliedMotions:
+    motions: Floats
+    errors: Floats
+    """Samples of each motion's error, in the map's frame."""
+
+    @classmethod
+    def of(
+        cls, test: OutlierTest, statistics: Statistics, factors: Ints, flipped: Mask
+    ) -> "ImpliedMotions":
+        """A flipped closure gives the motion of its first pose instead."""
+        candidates = test.candidates
+        term, roots = (
+            _closures(candidates, factors),
+            test.sampler.roots[candidates.kinds[factors[0]]],
+        )
+        roots = roots[factors - np.searchsorted(candidates.kinds, candidates.kinds[factors[0]])]
+        state, (first, second) = statistics.selection.state, term.nodes.T
+        shape = (*roots.shape[:2], SAMPLES)
+        noise = np.linalg.pinv(roots) @ np.random.default_rng(0).normal(size=shape)
+        reached = geometry.compose(state[first], term.measurements)
+        errors = geometry.adjoint(state[first]) @ statistics.motions[first]
+        motions = implied(candidates, state, factors)
+        errors += geometry.adjoint(reached) @ (noise - statistics.motions[second])
+        motions[flipped] = geometry.inverse(motions[flipped])
+        errors[flipped] = -geometry.adjoint(motions[flipped]) @ errors[flipped]
+        return cls(motions, errors)
+
+    def all_pairs(self) -> Floats:
+        """Return eᵀS⁻¹e for each two motions. One matrix product gives all S."""
+        count, size, _ = self.errors.shape
+        flat = self.errors.reshape(-1, SAMPLES)
+        cross = (flat @ flat.T / SAMPLES).reshape(count, size, count, size).swapaxes(1, 2)
+        own = cross[np.arange(count), np.arange(count)]
+        return disagreement(
+            self.motions[:, None], self.motions[None], own[:, None] + own[None] - cross - cross.mT
+        )
+
+
+def implied(candidates: OutlierProblem, state: Floats, factors: Ints) -> Floats:
+    """Return the motion of each closure's second pose that would satisfy it."""
+    term = _closures(candidates, factors)
+    first, second = state[term.nodes.T]
+    return geometry.compose(geometry.compose(first, term.measurements), geometry.inverse(second))
+
+
+def inflation(test: OutlierTest, statistics: Statistics) -> float:
+    """Return how many times larger the variances plainly are than stated, or 1.
+
+    Where noise is much understated, no closure would pass the first gate.
+    """
+    candidates = test.candidates
+    factors, d = np.flatnonzero(candidates.closures), candidates.problem.dimension
+    ends = np.sort(candidates.ends[factors], axis=1)
+    order = np.lexsort((*ends.T[::-1], ends[:, 1] // NEIGHBOURS))
+    starts = np.flatnonzero(np.abs(np.diff(ends[order], axis=0)).max(axis=1) <= NEIGHBOURS)
+    starts = starts[:: len(starts) // MOST_PAIRS + 1]
+    if len(starts) < LEAST_PAIRS:
+        return 1.0
+    pairs = factors[order[np.append(starts, starts + 1)]]
+    implied_motions = ImpliedMotions.of(
+        test, statistics, pairs, candidates.ends[pairs, 0] > candidates.ends[pairs, 1]
+    )
+    ours, theirs = np.split(implied_motions.motions, 2)
+    gaps = np.subtract(*np.split(implied_motions.errors, 2))
+    here = statistics.selection.state[ends[order[starts], 1]]
+    local = geometry.logarithm(
+        geometry.between(*(geometry.compose(m, here) for m in (ours, theirs)))
+    )
+    shifts, turns = (np.linalg.norm(part, axis=1) for part in np.split(local, [d], axis=1))
+    close = (shifts < CLOSE_M) & (turns < CLOSE_RAD)
+    if close.sum() < max(LEAST_PAIRS, LEAST_SHARE * len(close)):
+        return 1.0
+    mahalanobis = disagreement(ours[close], theirs[close], gaps[close] @ gaps[close].mT / SAMPLES)
+    ratio = float(np.median(mahalanobis)) / quantiles(candidates.problem.block_size).median
+    return ratio if ratio > PLAIN_INFLATION else 1.0
+
+
+def _closures(candidates: OutlierProblem, factors: Ints) -> Term:
+    kind = candidates.kinds[factors[0]]
+    return candidates.problem.terms[kind].take(factors - np.searchsorted(candidates.kinds, kind))

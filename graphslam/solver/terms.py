@@ -1,0 +1,205 @@
+"""Factors as the solver sees them: batches of one type, which point at nodes."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graphslam import geometry
+from graphslam.arrays import Floats, Ids, Ints, frozen
+from graphslam.compiled import kernel
+from graphslam.model.tables import Table
+from graphslam.model.types import FactorType
+from graphslam.solver import assembly, differences
+from graphslam.sparse.blocks import Size, at, rows_at, size, store
+
+# Factors are linearised this many at a time, so that their Jacobians never leave the cache.
+CHUNK = 4096
+
+
+class Score(NamedTuple):
+    """How well a state fits some factors."""
+
+    cost: float = 0.0
+    chi2: float = 0.0
+    worst: float = 0.0
+    """The largest eᵀΩe of a factor, for each row of its residual."""
+
+    def plus(self, other: "Score") -> "Score":
+        return Score(self.cost + other.cost, self.chi2 + other.chi2, max(self.worst, other.worst))
+
+
+@dataclass(frozen=True, eq=False)
+class Term(Table):
+    """The factors of one type that are in use, with `nodes` in place of their variables' ids."""
+
+    kind: FactorType
+    nodes: Ints
+    ids: Ids
+    measurements: Floats
+    information: Floats
+    mountings: Floats
+    losses: NDArray[np.uint8]
+    loss_scales: Floats
+
+    @classmethod
+    def plain(
+        cls, kind: FactorType, nodes: Ints, measurements: Floats, information: Floats, d: int
+    ) -> "Term":
+        """Return factors with no ids, mountings or losses."""
+        count = len(nodes)
+        mountings = np.tile(geometry.identity(d)[: None if kind.mounted else 0], (count, 1))
+        columns = nodes.astype(np.int64), np.zeros(count, np.uint64), measurements, information
+        return cls(
+            kind, *map(frozen, (*columns, mountings, np.zeros(count, np.uint8), np.ones(count)))
+        )
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def chunks(self) -> list["Term"]:
+        return [self] if 0 < len(self) <= CHUNK else self._slices
+
+    @property
+    def edges(self) -> Ints:
+        """Each two nodes of each factor, in the order in which `assembly` couples them."""
+        if self.nodes.shape[1] == 2:
+            return self.nodes
+        later, earlier = np.tril_indices(self.nodes.shape[1], -1)
+        return self.nodes[:, np.column_stack([earlier, later])].reshape(-1, 2)
+
+    def with_nodes(self, nodes: Ints) -> "Term":
+        return replace(self, nodes=nodes)
+
+    def residuals(self, state: Floats) -> Floats:
+        return self._evaluate(state, with_jacobians=False)[0]
+
+    def linearize(self, state: Floats) -> tuple[Floats, Floats]:
+        """Return residuals (factor, row) and Jacobians (factor, node, row, coordinate)."""
+        return self._evaluate(state, with_jacobians=True)
+
+    def weigh(self, errors: Floats) -> tuple[Score, Floats, Floats]:
+        """Return the score, and each factor's eᵀΩe and weight."""
+        chi2, weights, rows = np.empty(len(errors)), np.empty(len(errors)), size(errors.shape[1])
+        noise = self.information, self.losses, self.loss_scales
+        return Score(*assembly.weigh(errors, *noise, chi2, weights, rows)), chi2, weights
+
+    def chi2(self, state: Floats) -> Floats:
+        """Return each factor's eᵀΩe."""
+        return np.concatenate([np.empty(0), *(c.weigh(c.residuals(state))[1] for c in self.chunks)])
+
+    def slowness(self, dimension: int) -> str | None:
+        """Say why the residual runs as plain Python, if it does."""
+        automatic = not self.kind.residual(dimension).with_jacobians
+        return differences.runner_of(self.kind, dimension).warning if automatic else None
+
+    def _evaluate(self, state: Floats, *, with_jacobians: bool) -> tuple[Floats, Floats]:
+        d, nodes, rows = geometry.dimension_of(state), self.nodes, self.information.shape[1]
+        residual, errors = self.kind.residual(d), np.empty((len(nodes), rows))
+        shape = *nodes.shape, rows, geometry.TANGENT_SIZE[d]
+        if not len(nodes):
+            return errors, np.empty(shape)
+        if self._sensor_steps is not None:  # the sensor's pose stands in for the robot's
+            state = state[nodes.ravel()]
+            state[:: nodes.shape[1]] = geometry.compose(state[:: nodes.shape[1]], self.mountings)
+            nodes = frozen(np.arange(nodes.size).reshape(nodes.shape))
+        if residual.with_jacobians:
+            jacobians, run = np.empty(shape), _closed_form(residual.function)
+            run(state, frozen(nodes), self.measurements, errors, jacobians, size(nodes.shape[1]))
+        else:
+            jacobians = np.zeros(shape if with_jacobians else 0)
+            factors = state[nodes], self.measurements, self.ids
+            runner, wanted = (
+                differences.runner_of(self.kind, d),
+                jacobians if with_jacobians else None,
+            )
+            differences.differentiate(self.kind, runner, *factors, errors, wanted)
+        if self._sensor_steps is not None and with_jacobians:
+            jacobians[:, 0] @= self._sensor_steps
+        return errors, jacobians
+
+    @cached_property
+    def _sensor_steps(self) -> Floats | None:
+        """∂(the sensor's step)/∂(the robot's), unless all sensors are at their robots' origins."""
+        mountings = self.mountings
+        if not self.kind.mounted or not mountings[:, :6].any():
+            return None
+        alike = (mountings == mountings[0]).all()
+        return geometry.adjoint(geometry.inverse(mountings[0] if alike else mountings))
+
+    @cached_property
+    def _slices(self) -> list["Term"]:
+        return [self.take(slice(start, start + CHUNK)) for start in range(0, len(self), CHUNK)]
+
+
+@cache
+def _closed_form(linearize: Any) -> Any:
+    @kernel
+    def linearize_each(
+        state: Floats,
+        nodes: Ints,
+        measurements: Floats,
+        errors: Floats,
+        jacobians: Floats,
+        arity: Size,
+    ) -> None:
+        rows, width = errors.shape[1], measurements.shape[1]
+        for f in range(len(nodes)):
+            values = rows_at(state, at(nodes, f * len(arity)), arity)
+            error, jacobian = linearize(*(values + (at(measurements, f * width),)))  # noqa: RUF005
+            store(at(errors, f * rows), error)
+            store(at(jacobians, f * len(arity) * rows * jacobians.shape[3]), jacobian)
+
+    return linearize_each
+
+
+@dataclass(frozen=True, eq=False)
+class JointTerm:
+    """A `Joint`. Its members stand among the other terms too, so their own cost is taken off."""
+
+    members: list[Term]
+    offset: Floats
+    information: Floats
+
+    @cached_property
+    def nodes(self) -> Ints:
+        return np.unique(np.concatenate([term.nodes.ravel() for term in self.members]))
+
+    @cached_property
+    def pairs(self) -> Ints:
+        """Each two places in `nodes`."""
+        return np.column_stack(np.triu_indices(len(self.nodes), 1))
+
+    def residuals(self, state: Floats) -> tuple[Floats, Floats]:
+        """Return the members' residuals end to end, and their Jacobian (row, node, coordinate)."""
+        errors, jacobians = [], []
+        for term in self.members:
+            error, derivative = term.linearize(state)
+            wide = np.zeros((*error.shape, len(self.nodes), derivative.shape[-1]))
+            for end, nodes in enumerate(term.nodes.T):
+                wide[np.arange(len(term)), :, np.searchsorted(self.nodes, nodes)] = derivative[
+                    :, end
+                ]
+            errors.append(error.ravel())
+            jacobians.append(wide.reshape(error.size, len(self.nodes), -1))
+        return np.concatenate(errors), np.concatenate(jacobians)
+
+    def linearize(self, state: Floats) -> tuple[float, Floats, Floats]:
+        """Return what to add to the cost, to Ω as (node, node, row, column), and to ξ."""
+        (errors, jacobians), own = self.residuals(state), self._own
+        miss, flat = errors - self.offset, jacobians.reshape(len(errors), -1)
+        omega = (flat.T @ (self.information - own) @ flat).reshape(jacobians.shape[1:] * 2)
+        xi = flat.T @ (own @ errors - self.information @ miss)
+        cost = float(miss @ self.information @ miss - errors @ own @ errors)
+        return cost, omega.swapaxes(1, 2), xi.reshape(jacobians.shape[1:])
+
+    @cached_property
+    def _own(self) -> Floats:
+        own, start = np.zeros_like(self.information), 0
+        for block in (block for term in self.members for block in term.information):
+            own[start : start + len(block), start : start + len(block)] = block
+            start += len(block)
+        return own
