@@ -20,10 +20,10 @@ def spoiled(graph, solved, pattern, share, seed=0):
     count, poses = round(len(true) * share / (1 - share)), solved.poses.values
     size = GROUP if pattern == "groups" else 1
     leads = -(-count // size)
-    first = rng.integers(0, len(poses) - NEAR - size)
-    second = first + rng.integers(2, NEAR + 1)
+    first = rng.integers(0, len(poses) - NEAR - size, leads)
+    second = first + rng.integers(2, NEAR + 1, leads)
     if pattern != "local":
-        second = rng.integers(0, len(poses) - size - 2 * NEAR - 1)
+        second = rng.integers(0, len(poses) - size - 2 * NEAR - 1, leads)
         second += (2 * NEAR + 1) * (second >= first - NEAR)
     sigmas = [CLAIM_M] * d + [CLAIM_RAD] * (1 if d == 2 else 3)
     origin = np.tile(geometry.identity(d), (leads, 1))

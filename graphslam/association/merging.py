@@ -41,7 +41,7 @@ MARGIN = 3.0  # over a rival match
 SEEN_TOGETHER = 0.05  # the share of scans in which a detector may split one landmark in two
 MOST_PAIRS = 1_000_000  # the nearest are tested
 MOST_PARTNERS, MOST_SEEDS = 40, 30_000  # for a landmark, and in a round: these bound the time
-MOST_ROUNDS = 120  # far more than the public logs take
+MOST_ROUNDS = 120  # of merging and solving: a bound on the time
 
 
 class Merge(NamedTuple):

@@ -61,7 +61,7 @@ class SightingTable:
     """The label of each sighting that came with its landmark, or NONE."""
     signatures: Floats
     kept: Mask
-    """Which of the named landmarks must keep their ids: they are fixed, or other factors name them."""
+    """The named landmarks that must keep their ids."""
 
     @classmethod
     def of(cls, graph: Graph) -> "SightingTable":

@@ -23,7 +23,7 @@ from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
 
 FIRST_LANDMARK_ID = 10**9  # plus the id of its first sighting, for a landmark that was found here
-PASSES = 3  # of searching and reassigning; a fourth changes next to nothing
+PASSES = 3  # of searching and reassigning; each costs as much as the first
 
 
 def associate(
@@ -44,6 +44,8 @@ def associate(
     graph.decisions = tuple(d for d in graph.decisions if _outlasts(d))
     problem = Problem.of(graph)
     guess = complete(problem)
+    if not any(kind.is_sighting for kind in graph.factors):
+        return graph, problem.apply(guess, graph)
     start = problem.apply(
         spread_out(problem, first_estimate(Gauge.of(problem, guess), guess)), graph
     )

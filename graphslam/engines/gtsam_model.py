@@ -49,7 +49,7 @@ def from_pose(pose: Any) -> list[float]:
 
 
 class GtsamModel:
-    """Each node is a pose or a vector there. A curved one of another type is its step from `state`."""
+    """Each node is a pose or a vector there. Any other curved one is its step from `state`."""
 
     def __init__(self, problem: Problem, state: Floats, keys: Keys = NODES) -> None:
         self._problem, self._state, self._keys = problem, state, keys

@@ -1,4 +1,4 @@
-"""Sightings as those of another type that are alike to first order, for others' formats and filters.
+"""Sightings as those of another type that are alike to first order, for formats and filters.
 
 These functions take a graph's table or a solver's term.
 """

@@ -1,6 +1,6 @@
 """Sim(3) between the key frames of a monocular camera, whose scale drifts.
 
-A key frame is an ordinary pose, and a scale s with the same id: its point p is s·R·p + t in the map.
+A key frame is a pose, and a scale s with the same id: its point p is s·R·p + t in the map.
 The residual is v of the rigid part of Z⁻¹·Sa⁻¹·Sb, and then the logarithm of its scale.
 """
 

@@ -52,7 +52,7 @@ def _of_poses_and_landmarks(problem: Problem, guess: Floats, gauge: Gauge | None
 
 
 def _place_bodies(problem: Problem, state: Floats, bodies: Ints) -> None:
-    """Take the drift out of each body, and move it onto its priors and the landmarks placed before it."""
+    """Undo each body's drift, and move it onto its priors and the landmarks placed before it."""
     d, placed = problem.dimension, problem.fixed.copy()
     if problem.node_count > problem.pose_count:
         state[:] = place_landmarks(problem, state)[0]

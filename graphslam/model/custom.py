@@ -20,7 +20,7 @@ def vector_type(name: str, size: int, *, per_pose: bool = False) -> VariableType
     """Define a type of variable that holds `size` plain numbers, such as a calibration.
 
     With `per_pose`, each variable belongs to the pose with its id, and follows that pose through
-    merges, marginalising and the service. Otherwise all robots share the ids, as those of landmarks.
+    merges, marginalising and the service. Otherwise all robots share the ids, as for landmarks.
     """
     if not (isinstance(size, int) and size > 0):
         raise GraphError(f"the size of {name!r} is {size!r}; it must be a whole number above 0")

@@ -65,7 +65,7 @@ class Residual(NamedTuple):
     size: int | None
     """A size of None is found from each graph's factors."""
     with_jacobians: bool = False
-    """Whether it returns (residual, Jacobians): rows as wide as a pose's step, for each variable."""
+    """Whether it returns (residual, Jacobians): each variable's rows, as wide as a pose's step."""
 
 
 class FactorType(str):
@@ -93,7 +93,7 @@ class FactorType(str):
     ray: Callable[[Floats], Floats] | None = None
     """Measurements → the unit vector towards its last variable."""
     relative_pose: Callable[[Floats, Floats], tuple[Floats, Floats]] | None = None
-    """Measurements and information → those of a relative pose between its two oriented variables."""
+    """Measurements and information → those of a relative pose between its oriented variables."""
     cleaned: Callable[[Floats, str], Floats] | None = None
     """Like `Manifold.cleaned`, for measurements that are no variable's value."""
     rank: int = 100
@@ -226,7 +226,7 @@ def variable_type_named(name: str) -> VariableType:
 
 @cache
 def load_installed_types() -> None:
-    """Import the modules that packages name as entry points. Code never comes from anywhere else."""
+    """Import the modules that packages name as entry points. Code comes from nowhere else."""
     from importlib.metadata import entry_points
 
     for entry in entry_points(group=ENTRY_POINTS):

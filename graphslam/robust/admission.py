@@ -17,7 +17,7 @@ from graphslam.robust.problem import OutlierProblem
 WIDENING = math.log(2)  # of the radius within which agreement is accepted, once that runs dry
 DRY = 0.05  # a round that admits less than this share of what waits has run dry
 EVICTIONS = 2  # after so many, a factor stays out
-MOST_ROUNDS = 100
+MOST_ROUNDS = 100  # of admitting and evicting: a bound on the time, should they never settle
 REACH = 25  # poses, between the closures of a cluster
 FEW = 4  # a cluster of at most so many closures can be overruled
 
@@ -55,7 +55,7 @@ def admit(test: OutlierTest, selection: Selection, suspects: Mask) -> Statistics
 
 
 def reconsider(test: OutlierTest, statistics: Statistics, closures: Mask) -> Statistics:
-    """Try the map without lone closures of long loops. If twice as many then agree, they overrule those."""
+    """Try the map without lone closures of long loops. Twice as many that agree overrule them."""
     inliers, lone = statistics.selection.inliers, statistics.selection.inliers & closures
     if not lone.any() or inliers[closures].all():
         return statistics

@@ -15,7 +15,7 @@ from graphslam.solver.descent import descend
 from graphslam.solver.gauge import frames_of
 from graphslam.solver.options import Options
 
-# A factor that the others predict badly closes a long loop: testing it tests the odometry. Their gate
+# A factor that the others predict badly closes a long loop, and tests the odometry. Their gate
 # takes over as the ratio of the variances nears the second of these.
 LONG_LOOP, VERY_LONG_LOOP = 4.5, 20
 UNCHECKED = 1e-5  # a residual that keeps this share of its variance is the only word on its nodes
@@ -52,7 +52,7 @@ class OutlierTest:
         self.candidates, self._innovations = candidates, InnovationTest(candidates.problem)
         self.sampler = self._innovations.sampler
         self.admitted_at = np.full(len(candidates.ids), np.nan)
-        """The distance at which each closure of a long loop was admitted. It shows how good the odometry is."""
+        """The eᵀS⁻¹e at which each long loop was admitted. It shows how good the odometry is."""
         self.inflation = 1.0
         """How much larger variances really are than stated, where that is plain."""
         self._progress, self._rounds = options.progress, 0

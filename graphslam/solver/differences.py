@@ -165,7 +165,7 @@ def _runner(name: str, function: Callable[..., Any], arity: int, digest: str) ->
         return Runner(
             loop,
             f"{name} runs as plain Python, about 100 times slower, because numba cannot compile "
-            f"it ({type(error).__name__}: {reason[:300]}); use only floats, tuples and numpy arrays",
+            f"it ({type(error).__name__}: {reason[:300]}); use only floats, tuples and arrays",
         )
     return Runner(compiled)
 

@@ -73,7 +73,7 @@ class Gauge:
 
     @property
     def last(self) -> Mask:
-        """Eliminating towards the tie keeps the pivots of a long chain of odometry from vanishing."""
+        """Eliminating towards a tie keeps the pivots of a long chain from vanishing."""
         last, parts = np.zeros_like(self.tied), self.problem.parts
         ties = np.flatnonzero(self.tied & self.problem.layout.marked("in_map"))
         last[self.anchors] = last[ties[np.unique(parts[ties], return_index=True)[1]]] = True

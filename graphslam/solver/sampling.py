@@ -1,6 +1,6 @@
 """Samples of a solution's error: shake all measurements by their noise, and solve again.
 
-They give the covariance between any two variables, however far apart, at the cost of a scalar product.
+They give the covariance of any two variables, however far apart, for a scalar product.
 """
 
 import numpy as np

@@ -24,7 +24,7 @@ class Elimination(NamedTuple):
 def complement(
     kept: Any, across: Any, xi_kept: Floats, xi_going: Floats, solve: Callable[[Any], Any]
 ) -> Elimination:
-    """`across` has a row for each coordinate that goes; `solve` applies their own block's inverse."""
+    """`across` has a row for each coordinate that goes; `solve` inverts their own block."""
     gain, offset = solve(across), solve(xi_going)
     return Elimination(kept - across.T @ gain, xi_kept - across.T @ offset, offset, gain)
 

@@ -27,7 +27,7 @@ Namer = Callable[[Ids], tuple[list[int], list[int]]]
 
 
 def encode(tables: Iterable[Table], robots: Sequence[str], name: Namer) -> pb.Batch:
-    """`robots` starts with the sender. Poses, landmarks, waypoints and scans have a table at most."""
+    """`robots` starts with the sender. Of poses, landmarks, waypoints and scans, one table each."""
     batch = pb.Batch(robot=robots[0], other_robots=robots[1:])
 
     def keys(ids: Ids) -> pb.PoseKeys:

@@ -32,7 +32,8 @@ def spool(
     Example: graphslam spool rover.spool --set-aside 12
     """
     from graphslam.client.spool_repair import open_spool
-    from graphslam.formats import check_writable, write
+    from graphslam.formats import check_writable
+    from graphslam.writing import write
 
     for output in outputs or ():
         check_writable(output)
