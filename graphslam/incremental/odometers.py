@@ -7,7 +7,6 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.factors.kinds import Kind
 from graphslam.graph import Graph
 from graphslam.model.tables import Poses
 
@@ -159,10 +158,7 @@ def _steps(update: Graph, tracks: list[_Track]) -> _Steps:
     poses = update.poses
     before, steps = np.full(len(poses), -1), np.empty_like(poses.values)
     by_odometry = np.zeros(len(poses), bool)
-    for kind in (Kind.ODOMETRY, Kind.RELATIVE_POSE):
-        if kind not in update.factors:
-            continue
-        table = update.factors[kind]
+    for table in (t for t in update.factors.values() if t.kind.links_poses):  # odometry first
         rows, motions = poses.rows(table.variables), table.measurements
         backwards = poses.indices[rows[:, 0]] > poses.indices[rows[:, 1]]
         if backwards.any():
@@ -170,7 +166,7 @@ def _steps(update: Graph, tracks: list[_Track]) -> _Steps:
             motions = np.where(backwards[:, None], geometry.inverse(motions), motions)
         robots, (first, second) = poses.robots[rows[:, 0]], poses.indices[rows].T
         usable = robots == poses.robots[rows[:, 1]]
-        if kind is Kind.ODOMETRY:
+        if table.kind.is_odometry:
             by_odometry[rows[usable, 1]] = True
             for robot in set(robots[usable].tolist()):
                 tracks[robot].has_odometry = True

@@ -226,6 +226,8 @@ class Session:
         return result
 
     def _corrections(self) -> list[Correction]:
+        if not self._follower.odometers.newest:  # the map has no poses
+            return []
         robots, readings = zip(*self._follower.odometers.newest.items(), strict=True)
         ids = np.array([reading.pose_id for reading in readings], np.uint64)
         map_T_robot, covariances = self._engine.marginals(ids)
