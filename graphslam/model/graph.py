@@ -51,6 +51,8 @@ MADE_IDS = 2**62  # and up: factors that marginalising makes, which our own coun
 class FactorGraph:
     """All of `graphslam.Graph` but its methods for the built-in types of factor."""
 
+    dimension: int
+
     def __init__(self, dimension: int = 2) -> None:
         if dimension not in (2, 3):
             raise GraphError(f"dimension is {dimension!r}; it must be 2 or 3")

@@ -74,7 +74,7 @@ def shift(batch: pb.Batch, offset: int) -> None:
                 f"robot {batch.robot!r} has no room for a new run above the indices that it has "
                 "used; send it under another name"
             )
-        for keys in _pose_keys(batch):
+        for keys in pose_keys(batch):
             keys.indices[:] = [index + offset * (not owner) for index, owner in _named(keys)]
     batch.run.index_offset = offset
 
@@ -82,7 +82,7 @@ def shift(batch: pb.Batch, offset: int) -> None:
 def earlier_indices(batch: pb.Batch) -> list[int]:
     """Return each mention of a pose of the sender by the map's index, which no offset moves."""
     slots = {slot for slot, robot in enumerate(batch.other_robots, 1) if robot == batch.robot}
-    return [index for keys in _pose_keys(batch) for index, owner in _named(keys) if owner in slots]
+    return [index for keys in pose_keys(batch) for index, owner in _named(keys) if owner in slots]
 
 
 def with_runs_apart(batch: pb.Batch) -> pb.Batch:
@@ -113,7 +113,7 @@ def _arrivals(batch: pb.Batch) -> list[int]:
 
 def own_indices(batch: pb.Batch) -> list[int]:
     """Return each mention of a pose of the sender."""
-    return [index for keys in _pose_keys(batch) for index, owner in _named(keys) if not owner]
+    return [index for keys in pose_keys(batch) for index, owner in _named(keys) if not owner]
 
 
 def _named(keys: pb.PoseKeys) -> Iterator[tuple[int, int]]:
@@ -121,16 +121,16 @@ def _named(keys: pb.PoseKeys) -> Iterator[tuple[int, int]]:
     return zip(indices, keys.robots[:] or [0] * len(indices), strict=True)
 
 
-def _pose_keys(message: Any) -> list[pb.PoseKeys]:
+def pose_keys(message: Any) -> list[pb.PoseKeys]:
     """Find them by their type, so that no field that names poses can be overlooked."""
     if isinstance(message, pb.PoseKeys):
         return [message]
     found = []
     for name, repeated in _fields_with_keys(message.DESCRIPTOR):
         if repeated:
-            found += [keys for part in getattr(message, name) for keys in _pose_keys(part)]
+            found += [keys for part in getattr(message, name) for keys in pose_keys(part)]
         elif message.HasField(name):
-            found += _pose_keys(getattr(message, name))
+            found += pose_keys(getattr(message, name))
     return found
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
-from graphslam.v1.batch_pb2 import Batch, Factors, PoseKeys, Poses
+from graphslam.v1.batch_pb2 import Batch, Factors, Poses
+from graphslam.wire.runs import pose_keys
 from graphslam_services.refusals import Refusal
 
 
@@ -82,9 +83,7 @@ def _is_on_others(table: Any, others: set[int]) -> bool:
     """Columns of unequal length pass: the decoder refuses those."""
     ends = [
         {row for row, robot in enumerate(keys.robots) if robot in others}
-        for field, value in table.ListFields()
-        if field.message_type is PoseKeys.DESCRIPTOR
-        for keys in (value if field.is_repeated else [value])
+        for keys in pose_keys(table)
         if keys.indices
     ]
     if isinstance(table, Factors):  # one that ties another robot to the sender is a closure
