@@ -82,7 +82,8 @@ def check_writable(path: Path, extensions: Sequence[str] = _EXTENSIONS) -> None:
 
 
 def check_drawable(content: Result | Graph, path: Path) -> None:
-    if not (len(content.poses) or len(content.landmarks)):
+    graph = content.graph if isinstance(content, Result) else content
+    if graph.factors and not (len(graph.poses) or len(graph.landmarks)):
         raise FormatError(f"{path}: the graph has no poses or landmarks; only .slam can hold it")
 
 

@@ -9,7 +9,7 @@ from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
 from graphslam.geometry import algebra
 from graphslam.geometry.algebra import add, conjugate, cross, inner, rotate, scale, subtract
-from graphslam.sparse.blocks import at
+from graphslam.sparse.blocks import at, store
 from graphslam_frontends.clouds.neighbours import search
 from graphslam_frontends.clouds.surfaces import Patches, fit_patch, vector_at
 
@@ -52,7 +52,7 @@ def pair(
 ) -> None:
     """`lengths_m` are the scale of the loss, the voxel, and the source's reach."""
     scale_m, voxel_m, reach_m = lengths_m
-    origin, turn = algebra.read_pose(at(pose, 0))
+    origin, turn = algebra.vector_of(pose), algebra.quaternion_of(pose)
     trusted = max(FINEST_NOISE * voxel_m, scale_m / 4) ** 2
     for k, row in enumerate(pairs.samples):
         if math.isnan(source.roughness[row]):
@@ -75,8 +75,8 @@ def pair(
                     loss = (1 + (error / scale_m) ** 2) ** 2  # Geman-McClure
                     pairs.weights[k] = 1 / (1 + target.roughness[found] / trusted) / loss
         lever = scale(point, 1 / reach_m)
-        algebra.write_row(at(pairs.jacobians, 6 * k), normal, cross(lever, normal))
-        algebra.write_row(at(pairs.own_jacobians, 6 * k), own, cross(lever, own))
+        store(at(pairs.jacobians, 6 * k), (normal, cross(lever, normal)))
+        store(at(pairs.own_jacobians, 6 * k), (own, cross(lever, own)))
 
 
 @kernel
@@ -98,9 +98,9 @@ def descend(
         _solve(pairs, free, system)
         shift = system[0, 6], system[1, 6], system[2, 6]
         swing = system[3, 6], system[4, 6], system[5, 6]
-        origin, turn = algebra.read_pose(at(pose, 0))
+        origin, turn = algebra.vector_of(pose), algebra.quaternion_of(pose)
         turned = algebra.multiply(turn, (scale(swing, 0.5 / lengths_m[2]), 1.0))
-        algebra.write_pose(at(pose, 0), add(origin, rotate(turn, shift)), turned)
+        store(at(pose, 0), algebra.pose_of(add(origin, rotate(turn, shift)), turned))
         if inner(shift, shift) + inner(swing, swing) < (SETTLED * lengths_m[0]) ** 2:
             break
 
