@@ -160,6 +160,15 @@ class Graph(FactorGraph):
         """
         return self.add(priors.GRAVITY, (pose,), up, **options)
 
+    def add_direction_prior(
+        self, pose: ArrayLike, directions: ArrayLike, **options: Unpack[FactorOptions]
+    ) -> Ids:
+        """A direction in the sensor's frame, and then the same in a 3D map: six numbers.
+
+        That suits a magnetometer or a sun sensor. Lengths do not count. The sigmas are in radians.
+        """
+        return self.add(priors.DIRECTION, (pose,), directions, **options)
+
     def add_similarity(
         self, a: ArrayLike, b: ArrayLike, a_S_b: ArrayLike, **options: Unpack[FactorOptions]
     ) -> Ids:

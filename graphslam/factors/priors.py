@@ -1,4 +1,4 @@
-"""Measurements of a part of a sensor's pose in the map: position, heading, height and tilt."""
+"""Measurements of a part of a sensor's pose in the map: position, heading, height, direction."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from graphslam.geometry.algebra import (
     TINY,
     ZERO,
     Coordinates,
+    Vector,
     conjugate,
     cos_sin,
     inner,
@@ -50,14 +51,26 @@ def _height(pose: Floats, z: Floats) -> tuple[float]:
     return (pose[2] - z[0],)
 
 
-def _gravity(pose: Floats, z: Floats) -> tuple[float, float]:
+def _angle_off(pose: Floats, measured: Vector, in_map: Vector) -> tuple[float, float]:
     """The whole angle, and not its sine, so that upside down is no second minimum."""
-    up, measured = rotate(conjugate(quaternion_of(pose)), AXES[2]), vector_of(z)
+    expected = rotate(conjugate(quaternion_of(pose)), in_map)
     east, north = normal_basis(measured)
-    x, y = inner(east, up), inner(north, up) + TINY
+    x, y = inner(east, expected), inner(north, expected) + TINY
     sin = np.sqrt(x * x + y * y + TINY * TINY)
-    stretch = np.arctan2(sin, inner(measured, up)) / sin
+    stretch = np.arctan2(sin, inner(measured, expected)) / sin
     return stretch * x, stretch * y
+
+
+def _gravity(pose: Floats, z: Floats) -> tuple[float, float]:
+    return _angle_off(pose, vector_of(z), AXES[2])
+
+
+def _direction(pose: Floats, z: Floats) -> tuple[float, float]:
+    return _angle_off(pose, vector_of(z), (z[3], z[4], z[5]))
+
+
+def _two_unit_vectors(z: Floats, name: str) -> Floats:
+    return with_unit_vectors(with_unit_vectors(z, slice(3), name), slice(3, 6), name)
 
 
 _PRIOR: dict[str, Any] = {"mounted": True, "relative": False}
@@ -82,4 +95,7 @@ GRAVITY = declare(
     {3: Residual(_gravity, 3, 2)},
     cleaned=lambda up, name: with_unit_vectors(up, slice(3), name),
     **_PRIOR,
+)
+DIRECTION = declare(
+    "direction_prior", (POSE,), {3: Residual(_direction, 6, 2)}, cleaned=_two_unit_vectors, **_PRIOR
 )
