@@ -12,6 +12,7 @@ import os
 import random
 import shutil
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 
@@ -32,6 +33,7 @@ from graphslam_services.store.reader import Reader
 from tests.service.helpers import eventually
 
 MOST_ROBOTS = 4  # the server's limit, which a batch that is to be refused exceeds
+AT_ONCE = 16
 LANDMARKS = np.array([[3.0, 40.0], [-30.0, -25.0]])
 BEHIND_A_REFUSAL = "a batch behind a refusal is stored"
 ACTIONS = {
@@ -129,7 +131,7 @@ class Sequence:
     def __init__(self, cohort, seed):
         self.cohort, self.rng, self.name = cohort, random.Random(seed), f"map-{seed}"
         self.sent, self.history, self.claims, self.frames = [], [], [], [np.zeros(3)]
-        self.all_runs = []
+        self.all_runs, self.counts = [], Counter()
         self.frozen, self.set_aside = False, set()
         self.was_stored = {}  # the sequence number of each batch that a restore may have undone
         self.deleted, self.undone, self.map_uids = set(), set(), {}
@@ -140,7 +142,7 @@ class Sequence:
         (action,) = self.rng.choices([*ACTIONS], [*ACTIONS.values()])
         robot = self.rng.choice(["ann", "ann", "bob"])
         self.history.append(f"{action} {robot}")
-        self.cohort.counts[action] += 1
+        self.counts[action] += 1
         getattr(self, action)(robot)
         self.claims += [c for run in self.runs.values() if (c := run.claim()) is not None]
 
@@ -201,7 +203,7 @@ class Sequence:
         if revision and not run.stream._uplink.failure:
             update = next(u for u in self.cohort.client.watch(self.name) if u.revision >= revision)
             log, correction = self.read_log(), update.corrections[robot]
-            self.cohort.counts["trusted" if correction.in_map_frame else "not trusted"] += 1
+            self.counts["trusted" if correction.in_map_frame else "not trusted"] += 1
             if correction.in_map_frame:
                 owner = self.sent[int(correction.stamp)].run
                 world_T_robot = compose(owner.world_T_odom, owner.odom_T_robot)
@@ -265,7 +267,7 @@ class Sequence:
             self.check(robot)
         for run in self.runs.values():
             run.end()
-        log, counts = self.read_log(), self.cohort.counts
+        log, counts = self.read_log(), self.counts
         stored = {tag for _, tag in log}
         gaps = {(b.robot, b.sequence - k) for b, _ in log for k in range(b.missing)}
         taken = {(batch.robot, batch.sequence) for batch, _ in log}
@@ -343,7 +345,7 @@ class Cohort(logging.Handler):
                     getattr(self, event)()
             self._each(Sequence.wind_up)
             self._each(Sequence.conclude)
-        return self.counts
+        return sum((sequence.counts for sequence in self.sequences), self.counts)
 
     def kill(self):
         self._stop()
@@ -368,12 +370,17 @@ class Cohort(logging.Handler):
         self._each(Sequence.after_restore)
 
     def _each(self, act):
-        for sequence in self.sequences:
+        """Several at once, since open streams use the processor even while a sequence waits."""
+
+        def attempt(sequence):
             try:
                 act(sequence)
             except Exception as error:
                 error.add_note(f"{sequence.name}: {', '.join(sequence.history)}")
                 raise
+
+        with ThreadPoolExecutor(AT_ONCE) as pool:
+            list(pool.map(attempt, self.sequences))
 
     def _start(self):
         options = "--log-level", "error", "--limit", f"robots={MOST_ROBOTS}"

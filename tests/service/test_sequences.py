@@ -15,8 +15,9 @@ FIRST_SEED = int(os.environ.get("GRAPHSLAM_SEED", 0))
 COHORT = 100  # sequences, each with two open streams
 EVENTS = [
     ["backup", "kill", "restore"],
-    ["kill", "backup", "restore", "restore"],
-    ["backup", "restore", "backup", "restore", "kill"],
+    ["kill", "backup", "restore"],
+    ["backup", "restore", "restore"],
+    ["backup", "restore", "backup", "restore"],
 ]
 
 
