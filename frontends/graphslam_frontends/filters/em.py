@@ -21,16 +21,14 @@ from graphslam.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam_frontends.filters.feeding import Run, placed_at_start
 from graphslam_frontends.filters.windows import PoseWindow, add_shifted, reverse, window_shape
-from graphslam_frontends.logs.stops import stops_of
+from graphslam_frontends.logs.stops import Stop, stops_of
 from graphslam_frontends.models.motion import motion_jacobians
 
 # Of path in one local map: odometry errs by less than a cell over it. In both forms the scans of
 # such a stretch weigh as one, as they show the same landmarks, which they put in the map.
 LAYER_M = 4.0
-ITERATIONS, GROWING = (
-    16,
-    12,
-)  # in all, and until the map is of the whole log; fewer close fewer loops
+GROWING = 12  # iterations until the map is of the whole log: each adds about a sensor's view
+ITERATIONS = GROWING + 4  # the last few let the end of the path settle
 PRIOR_SCANS = 0.3  # at the mean density, added to each cell, so that an unseen place is neutral
 CELLS = 20_000_000  # in all windows together; an iteration then takes about 2 s and 350 MB
 LEAST_CELLS = 3000  # that a window counts as: handling it takes as long as so many cells
@@ -39,6 +37,7 @@ COARSEST = 0.12  # of the landmarks' mean spacing; larger cells blur neighbours 
 REFINING = 0.9  # the factor by which cells shrink in an iteration; beliefs need time to follow
 BLUR_CELLS = 0.8  # the map's σ, which covers the rounding of poses and sightings to cells
 CLUTTER = 0.1  # of the mean density of landmarks, added everywhere, so that no pose is ruled out
+PEAK_CELLS = 7  # the width that holds a landmark's peak: 4σ of the blur to each side
 LEAST_SHARE = 0.2  # of the scans in range that must see a peak of the map, for it to be a landmark
 
 
@@ -52,12 +51,20 @@ class _LocalMap(NamedTuple):
     poses: Floats
 
 
+def _local_map(odometry: Floats, stops: list[Stop], noise: Floats) -> _LocalMap:
+    poses = geometry.between(odometry[0], odometry)
+    points = geometry.from_polar(np.vstack([stop.polar for stop in stops]))
+    seen_from = np.repeat(poses, [len(stop.polar) for stop in stops], axis=0)
+    return _LocalMap(odometry[0], noise, geometry.transform(seen_from, points), poses)
+
+
 class EmMapping:
     """Refuses at once a log that is too large. Identities of landmarks are not used."""
 
     def __init__(self, graph: Graph, *, layered: bool = False) -> None:
         self._graph, stops = graph, stops_of(graph)
-        odometry, covariances = [np.zeros(3)], [np.zeros((3, 3))]
+        odometry: list[Floats] = [np.zeros(3)]
+        covariances: list[Floats] = [np.zeros((3, 3))]
         for stop in stops[1:]:
             moved, by_pose, by_noise = motion_jacobians(odometry[-1], stop.motion)
             odometry.append(moved)
@@ -70,18 +77,12 @@ class EmMapping:
         if layered:
             firsts = np.unique(travelled // LAYER_M, return_index=True)[1]
         noises = np.cumsum([stop.noise.diagonal() for stop in stops], axis=0)[firsts]
-        self._maps = []
-        for rows, noise in zip(
-            np.split(np.arange(len(stops)), firsts[1:]),
-            np.diff(noises, axis=0, prepend=0),
-            strict=True,
-        ):
-            poses = geometry.between(path[rows[0]], path[rows])
-            seen = [
-                geometry.transform(p, geometry.from_polar(stops[r].polar))
-                for p, r in zip(poses, rows, strict=True)
-            ]
-            self._maps.append(_LocalMap(path[rows[0]], noise, np.vstack(seen), poses))
+        groups = np.split(np.arange(len(stops)), firsts[1:])
+        gained = np.diff(noises, axis=0, prepend=0)
+        self._maps = [
+            _local_map(path[rows], [stops[row] for row in rows], noise)
+            for rows, noise in zip(groups, gained, strict=True)
+        ]
         sigmas = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[firsts, None]
         self._boxes = path[firsts, None] * [1, 1, 0] + WINDOW_SIGMAS * sigmas * [[-1], [1]]
 
@@ -204,8 +205,8 @@ class _Density(NamedTuple):
         return _Density(values, low, cell_m)
 
     def peaks(self) -> Floats:
-        shares = ndimage.uniform_filter(self.per_m2, 7) * (7 * self.cell_m) ** 2
-        highest = self.per_m2 == ndimage.maximum_filter(self.per_m2, 7)
+        shares = ndimage.uniform_filter(self.per_m2, PEAK_CELLS) * (PEAK_CELLS * self.cell_m) ** 2
+        highest = self.per_m2 == ndimage.maximum_filter(self.per_m2, PEAK_CELLS)
         return (np.argwhere(highest & (shares > LEAST_SHARE)) + self.low) * self.cell_m
 
 

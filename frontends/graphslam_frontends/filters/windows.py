@@ -81,7 +81,7 @@ class PoseWindow:
 
 
 def reverse(shifts: Ints) -> Ints:
-    return shifts[:, [1, 0, 2, 3]] * [1, 1, -1, -1]
+    return shifts[:, [1, 0, 2, 3]] * np.array([1, 1, -1, -1])
 
 
 @kernel

@@ -85,10 +85,10 @@ class ExactPolicy:
     actions: Ints
 
     def value(self, belief: ArrayLike) -> float:
-        return float((self.vectors @ belief).max())
+        return float((self.vectors @ np.asarray(belief)).max())
 
     def action(self, belief: ArrayLike) -> int:
-        return int(self.actions[(self.vectors @ belief).argmax()])
+        return int(self.actions[(self.vectors @ np.asarray(belief)).argmax()])
 
 
 def solve_exact(world: FinitePomdp, horizon: int) -> ExactPolicy:

@@ -43,7 +43,7 @@ def grid_mdp(passable: Mask, cell_m: float, veer: float, stride: int = 1) -> Gri
     def at(row: int, column: int) -> Mask:
         return padded[stride + row :, stride + column :][:height:stride, :width:stride]
 
-    moves = np.zeros(at(0, 0).shape, np.uint8)
+    moves: NDArray[np.uint8] = np.zeros_like(at(0, 0), np.uint8)
     for bit, (up, right) in enumerate(DIRECTIONS.tolist()):
         clear = at(0, 0).copy()
         for k in range(stride):

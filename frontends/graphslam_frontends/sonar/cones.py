@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from graphslam.arrays import Floats, Ints
+from graphslam.arrays import Floats, Ints, Mask
 from graphslam.compiled import kernel
 from graphslam.model.errors import InputError
 from graphslam_frontends.models.beam import BeamModel
@@ -35,19 +35,23 @@ class Cones(NamedTuple):
     bearings: NDArray[np.float32]
     """From 0 on the cone's axis to 1 at its edge."""
 
+    def take(self, rows: Mask | slice) -> "Cones":
+        readings, cells, distances_m, bearings = self
+        return Cones(readings[rows], cells[rows], distances_m[rows], bearings[rows])
+
 
 def cones_of(
     poses: Floats, depths_m: Floats, field_of_view_rad: float, resolution_m: float, shape: Ints
 ) -> Cones:
     """`poses` are the sensor's, from the corner of a grid of this shape."""
-    poses, depths = poses / [resolution_m, resolution_m, 1], depths_m / resolution_m
+    poses, depths = poses / np.array([resolution_m, resolution_m, 1]), depths_m / resolution_m
     room = int((field_of_view_rad / 2 * depths**2 + 3 * depths + 4).sum())
     while room <= MOST_PAIRS:
         cones = Cones(*np.empty((2, room), np.int32), *np.empty((2, room), np.float32))
         count = _fill(poses, depths, field_of_view_rad / 2, shape[0], shape[1], cones)
         if count <= room:
             cones.distances_m[:count] *= resolution_m
-            return Cones(*(column[:count] for column in cones))
+            return cones.take(slice(count))
         room = count
     raise InputError(
         f"the {len(poses):,} readings cover {room:,} cells between them, and {MOST_PAIRS:,} is the "

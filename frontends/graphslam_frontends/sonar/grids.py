@@ -62,7 +62,7 @@ def draw_range_grid(
         arcs = np.bincount(cones.cells[added > 0], minlength=len(free))
         occupied = (evidence + prior > 0) | ((evidence > MAP_DOUBT_BELOW) & (arcs >= LEAST_ARCS))
     else:
-        evidence = np.bincount(cones.cells, added, shape.prod())
+        evidence = np.bincount(cones.cells, added, shape.prod()).astype(float)
         free, occupied = evidence < FREE_BELOW, evidence + prior > 0
     cells = np.select([occupied, free], [OCCUPIED, FREE], UNKNOWN)
     x, y = corner.round(9).tolist()

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy.special import logit
 
-from graphslam.arrays import Floats, Ints
+from graphslam.arrays import Floats, Ints, Mask
 from graphslam_frontends.models.beam import BeamModel
 from graphslam_frontends.sonar.cones import Cones, cones_of
 
@@ -41,7 +41,7 @@ def learn_table(model: BeamModel, field_of_view_rad: float, resolution_m: float)
     rng, size = np.random.default_rng(0), math.ceil(4 * model.max_range_m / resolution_m)
     counts = np.zeros((2, (RANGES + 1) * (len(MISSES) + 1) * BEARINGS))
     for _ in range(MAPS):
-        occupied = _random_walls(size, resolution_m, rng).ravel()
+        occupied = _random_walls(size, resolution_m, rng)
         poses = rng.uniform([1, 1, 0], [3, 3, 1], (READINGS, 3))
         poses *= [model.max_range_m, model.max_range_m, math.tau]
         whole = np.full(READINGS, model.max_range_m)
@@ -50,7 +50,7 @@ def learn_table(model: BeamModel, field_of_view_rad: float, resolution_m: float)
         np.minimum.at(nearest, cones.readings[labels], cones.distances_m[labels])
         ranges = model.sample(nearest, rng)
         near = cones.distances_m <= depths_m(ranges, model)[cones.readings]
-        bins = _bins(Cones(*(column[near] for column in cones)), ranges, model)
+        bins = _bins(cones.take(near), ranges, model)
         counts += [np.bincount(b, minlength=counts.shape[1]) for b in (bins[labels[near]], bins)]
     return logit((counts[0] + SHRINKAGE * PRIOR) / (counts[1] + SHRINKAGE)) - logit(PRIOR)
 
@@ -63,14 +63,16 @@ def _bins(cones: Cones, ranges_m: Floats, model: BeamModel) -> Ints:
     return (by_range * (len(MISSES) + 1) + np.searchsorted(MISSES, misses)) * BEARINGS + by_bearing
 
 
-def _random_walls(size: int, resolution_m: float, rng: np.random.Generator) -> Floats:
+def _random_walls(size: int, resolution_m: float, rng: np.random.Generator) -> Mask:
     """Straight walls of up to 4 m, one cell thick, until they cover the prior's share."""
-    occupied = np.zeros((size, size), bool)
-    while occupied.mean() < PRIOR:
+    occupied, count = np.zeros(size**2, bool), 0
+    while count < PRIOR * size**2:
         angle, along = (
             rng.uniform(0, math.tau),
             np.arange(0, rng.uniform(0.2, 4) / resolution_m, 0.5),
         )
         points = rng.uniform(0, size, 2) + np.outer(along, [math.cos(angle), math.sin(angle)])
-        occupied[*(np.floor(points).astype(int) % size).T] = True
+        cells = np.unique(np.floor(points).astype(int) % size @ [1, size])
+        count += int((~occupied[cells]).sum())
+        occupied[cells] = True
     return occupied
