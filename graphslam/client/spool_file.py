@@ -25,7 +25,7 @@ RECORDS_START = 2 * HEADER_BYTES
 _SECTOR_BYTES = 512  # the least that a disk writes whole
 _MARK = b"\xf5SP\x8a"  # by which the next record is found after damage
 _RECORD = struct.Struct("<4sIQI")  # the mark, the CRC-32 of all that follows, place, and length
-_CHECKED_FROM = 8
+_CHECKED_FROM = 8  # bytes into a record: after its mark and its CRC-32
 _FIRST_RECORD, _FIRST_HEADER_BYTES = struct.Struct("<II"), 2048  # format 1: length and CRC-32
 
 Owner = dict[str, Any]

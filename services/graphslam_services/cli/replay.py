@@ -18,7 +18,7 @@ from graphslam_services.cli.console import (
 )
 from graphslam_services.cli.recordings import read_input
 
-BRIEF_WAIT_S = 2
+BRIEF_WAIT_S = 2  # before the user is told that the server is away, as with a mistyped address
 
 
 def replay(

@@ -24,15 +24,15 @@ from graphslam_services.workers.sessions import Session, State
 
 T = TypeVar("T")
 
-MOST_WORKERS = 16
+MOST_WORKERS = 16  # processes: each takes memory, and one writer cannot feed more
 UPDATES_PER_S = 40  # in one worker, among all its maps: most of an update's cost is fixed
-QUIET_S = 0.25  # without news, after which a full solve settles the estimate
+QUIET_S = 0.25  # without a commit, after which a full solve settles the estimate
 BUSY_S = 5.0  # between full solves of a map that is never quiet, at the least
 BUSY_PAUSE = 30  # times a full solve's duration, which leaves time for the rebuild that may follow
 HASTE = 5  # divides both where loops close only in full solves
 WORKER_PAUSE = 2  # the same, between any two full solves in one worker
-SAVE_AFTER_S = 1.0
-LONGEST_BACK_OFF_S = 60.0
+SAVE_AFTER_S = 1.0  # of calm before a checkpoint, so that a busy map is not saved over and over
+LONGEST_BACK_OFF_S = 60.0  # between attempts at a failing map: rare, yet soon after a cure
 
 log = logging.getLogger("graphslam.server")
 
@@ -68,7 +68,7 @@ class LiveMap:
         self._folder, self._writer = folder, writer
         self._revision, self._saved = 0, 0
         self._changed_at = self._behind_since = self._audit_due = 0.0
-        self._news, self._published = asyncio.Event(), asyncio.Event()
+        self._committed, self._published = asyncio.Event(), asyncio.Event()
         self._tasks = [asyncio.create_task(job()) for job in (self._follow, self._settle)]
 
     def notify(self, revision: int) -> None:
@@ -77,7 +77,7 @@ class LiveMap:
         if revision > self._revision:
             self._revision, self._changed_at = revision, self.used_at
             self._behind_since = self._behind_since or self.used_at
-            self._news.set()
+            self._committed.set()
 
     async def ask(self, method: Callable[..., T], *arguments: Any) -> T:
         """Call a method of the map's session. A dead worker is replaced, and asked again."""
@@ -133,9 +133,9 @@ class LiveMap:
             self.loaded = True
             await self.host.running().call(sessions.warm_up, self.row.dimension)
         while True:
-            await self._news.wait()
+            await self._committed.wait()
             await self.host.turn()
-            self._news.clear()
+            self._committed.clear()
             since, self._behind_since = self._behind_since, 0.0
             if self._revision > self.update.estimate.revision:
                 self._publish(await self._insist(Session.state))

@@ -46,28 +46,31 @@ class Follower:
         if earlier and not earlier <= _factor_ids(self.engine.graph):
             raise Outrun
 
-        def is_news(change: Change) -> bool:
+        def is_addition(change: Change) -> bool:
             if change.WhichOneof("kind") in ("decision", "removal"):
                 edits.append(change)
             return not edits
 
         while True:
-            (news, fresh), settings = self._read(takewhile(is_news, entries)), self.decoder.settings
+            (update, fresh), settings = (
+                self._read(takewhile(is_addition, entries)),
+                self.decoder.settings,
+            )
             trust = {i: words.pop(i) for i in [*words] if i < self.decoder.factor_count}
             # Pruning waits for the last entry, since those before it may name any pose.
             self.engine.configure(robust=settings.robust, lifelong=settings.lifelong and not edits)
             if resumed and self._has_pruned:
-                old = np.setdiff1d(news.poses.ids, fresh)
+                old = np.setdiff1d(update.poses.ids, fresh)
                 if not np.isin(old, self.engine.graph.poses.ids).all():
                     raise Outrun
             if not edits:
                 before = self.engine.summary
-                self.engine.update(news, trust)
-                return self.frame.follow(news, fresh, before)
-            self.engine.append(news, trust)
+                self.engine.update(update, trust)
+                return self.frame.follow(update, fresh, before)
+            self.engine.append(update, trust)
             try:
                 self._edit(edits.pop())
-            except GraphError as error:  # it was checked, but news may have come between
+            except GraphError as error:  # it was checked, but batches may have come between
                 logging.getLogger("graphslam.worker").warning(
                     "edit_skipped", extra={"fields": {"message": str(error)}}
                 )
@@ -101,16 +104,18 @@ class Follower:
         """Return what the entries add, and the poses that they are the first to name."""
         changes = list(changes)
         self._has_pruned |= any(change.settings.lifelong for change in changes)
-        news, fresh = self._decode(changes)
+        update, fresh = self._decode(changes)
         settings = self.decoder.settings
         self.engine.configure(robust=settings.robust, lifelong=settings.lifelong)
         for merge in self._merges.values():
-            if merge.source in news.landmarks.ids:
-                moved = sightings_of(news, merge.source)
-                news = assign(news, moved, merge.target)
-                news = with_tables(news, news.landmarks.take(news.landmarks.ids != merge.source))
+            if merge.source in update.landmarks.ids:
+                moved = sightings_of(update, merge.source)
+                update = assign(update, moved, merge.target)
+                update = with_tables(
+                    update, update.landmarks.take(update.landmarks.ids != merge.source)
+                )
                 self._merges[merge.id] = replace(merge, factors=np.append(merge.factors, moved))
-        return news, fresh
+        return update, fresh
 
     def _decode(self, changes: list[Change]) -> tuple[Graph, Ids]:
         """Decode in as few pieces as can be, if none may span a gap or two runs of one robot."""

@@ -59,15 +59,15 @@ def call(folder: Path, row: MapRow, method: Callable[..., T], *arguments: Any) -
 
 @cache
 def warm_up(dimension: int) -> None:
-    """Load the solver and its kernels, so that a map's first news need not wait for that."""
+    """Load the solver and its kernels, so that a map's first update need not wait for that."""
     from graphslam.incremental.engine import OnlineEngine
 
     engine, step = OnlineEngine(dimension), geometry.identity(dimension)
     for first, second in ([0, 1, 0], [1, 2, 2]), ([2], [3]):
-        news = Graph(dimension)
-        news.add_odometry(first, second, step, sigmas=1, ids=np.add(first, second))
-        engine.update(news, {})
-        engine.marginals(news.poses.ids)
+        update = Graph(dimension)
+        update.add_odometry(first, second, step, sigmas=1, ids=np.add(first, second))
+        engine.update(update, {})
+        engine.marginals(update.poses.ids)
 
 
 def drop(map_id: int) -> None:
