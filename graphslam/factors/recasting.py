@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from graphslam import geometry
+from graphslam.arrays import Floats
 from graphslam.factors.kinds import Kind
+from graphslam.geometry.algebra import normal_basis, vector_of
 
 S = TypeVar("S", bound=Any)
 NEAREST_M = 1e-6  # a sighting at no range has no direction, and would divide by zero
@@ -46,3 +48,10 @@ def as_range_bearing(sightings: S) -> S:
     jacobians = np.linalg.inv(geometry.polar_jacobian(geometry.from_polar(polar)))
     information = jacobians.mT @ points.information @ jacobians
     return replace(points, kind=Kind.RANGE_BEARING, measurements=polar, information=information)
+
+
+def across(directions: Floats) -> Floats:
+    """Return as columns the axes along which a residual measures the miss of unit vectors."""
+    if directions.shape[1] == 2:
+        return (directions[:, ::-1] * [-1, 1])[:, :, None]
+    return np.transpose(normal_basis(vector_of(directions.T)), (2, 1, 0))
