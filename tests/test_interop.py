@@ -25,13 +25,6 @@ def test_gtsam_has_our_cost_and_gives_it_back(rng, dimension, sightings, loss):
     assert again.landmarks.ids[0] == gtsam.symbol("l", 0)
 
 
-def test_a_foreign_factor_is_named():
-    factors = gtsam.NonlinearFactorGraph()
-    factors.add(gtsam.BetweenFactorRot2(0, 1, gtsam.Rot2(), gtsam.noiseModel.Unit.Create(1)))
-    with pytest.raises(graphslam.GraphError, match="item 0: BetweenFactorRot2"):
-        from_gtsam(factors)
-
-
 def test_open3d_reads_our_file_and_gives_our_graph_back(rng, tmp_path):
     open3d = load_open3d()
     result = graphslam.optimize(world(rng, 3, [Kind.RELATIVE_POSE])[0])

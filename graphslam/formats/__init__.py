@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from graphslam.formats import graph_text, landmark_log, open3d_json, slam, trajectories
+from graphslam.formats import graph_text, landmark_log, open3d_json, pyfg, slam, trajectories
 from graphslam.formats.g2o_writer import write_g2o
 from graphslam.formats.gtsam_writer import write_gtsam
 from graphslam.formats.text import blaming, read_text
@@ -27,6 +27,7 @@ _WRITERS: dict[str, Callable[[Graph, Path], list[str]]] = {
     ".gtsam": write_gtsam,
     ".isam": partial(write_toro, dialect="isam"),
     ".json": open3d_json.write,
+    ".pyfg": pyfg.write,
     ".tum": trajectories.write_tum,
     ".kitti": trajectories.write_kitti,
     ".csv": trajectories.write_csv,

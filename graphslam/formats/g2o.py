@@ -1,54 +1,115 @@
-"""g2o's tags, planar and spatial."""
+"""g2o's tags, planar and spatial, with those that other programs add to its files."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from graphslam.arrays import Floats
+from graphslam.arrays import Floats, Ids
+from graphslam.factors import planes, priors
 from graphslam.factors.kinds import Kind
-from graphslam.formats.loading import Loader
+from graphslam.factors.similarity import MONOCULAR_SCALE, SIMILARITY
+from graphslam.formats import g2o_addons as addons
+from graphslam.formats.loading import Loader, own_id_slots
 from graphslam.formats.records import Block, Records
 from graphslam.formats.text import blaming
 from graphslam.geometry import POSE_SIZE
 from graphslam.graph import Graph
+from graphslam.model.graph import variables_of
 from graphslam.model.losses import Cauchy
-from graphslam.model.types import FactorType
+from graphslam.model.types import LANDMARK, FactorType
 from graphslam.model.validation import as_poses, refuse, symmetric
+
+
+def _information_scale(size: int) -> Floats:
+    """What takes our information to g2o's, whose 3D rotation residual is half of ours."""
+    axes = np.array([1.0, 1, 1, 2, 2, 2])[:size]
+    return np.outer(axes, axes)
+
+
+def _read_halves(measured: Floats, information: Floats) -> addons.Measured:
+    return measured, information / _information_scale(information.shape[1])
+
+
+def _write_halves(measured: Floats, information: Floats) -> addons.Measured:
+    return measured, information * _information_scale(information.shape[1])
 
 
 class Edge(NamedTuple):
     tag: str
     has_offset: bool = False
+    applies_offset: bool = False
+    """g2o ignores the offset of a position prior."""
+    read: Callable[[Floats, Floats], addons.Measured] = _read_halves
+    write: Callable[[Floats, Floats], addons.Measured] = _write_halves
+    sizes: tuple[int, ...] = ()
+    """The sizes that its measurement may have, if not ours."""
+    rank: int = 0
+    """The size of its residual, if not ours."""
+    reader: str = ""
+    """Who reads it, if g2o does not."""
 
 
 POSE_TAG = {2: "VERTEX_SE2", 3: "VERTEX_SE3:QUAT"}
 LANDMARK_TAG = {2: "VERTEX_XY", 3: "VERTEX_TRACKXYZ"}
+PLANE_TAG = "VERTEX_PLANE"
+SIMILARITY_TAG = "VERTEX_SIM3:EXPMAP"
 OFFSET_TAG = "PARAMS_SE3OFFSET"
+_HDL = "hdl_graph_slam"
+_RANGE = Edge("EDGE_RANGE_SE2_XY", reader="programs for range-only SLAM")
 EDGES: dict[int, dict[FactorType, Edge]] = {
     2: {
         Kind.RELATIVE_POSE: Edge("EDGE_SE2"),
         Kind.POINT: Edge("EDGE_SE2_XY"),
         Kind.BEARING: Edge("EDGE_BEARING_SE2_XY"),
+        Kind.RANGE: _RANGE,
         Kind.POSE_PRIOR: Edge("EDGE_PRIOR_SE2"),
         Kind.POSITION_PRIOR: Edge("EDGE_PRIOR_SE2_XY"),
+        LANDMARK.prior: Edge("EDGE_PRIOR_XY"),
     },
     3: {
         Kind.RELATIVE_POSE: Edge("EDGE_SE3:QUAT"),
-        Kind.POINT: Edge("EDGE_SE3_TRACKXYZ", has_offset=True),
-        Kind.POSE_PRIOR: Edge("EDGE_SE3_PRIOR", has_offset=True),
+        Kind.POINT: Edge("EDGE_SE3_TRACKXYZ", has_offset=True, applies_offset=True),
+        Kind.POSE_PRIOR: Edge("EDGE_SE3_PRIOR", has_offset=True, applies_offset=True),
         Kind.POSITION_PRIOR: Edge("EDGE_SE3_XYZ_PRIOR", has_offset=True),
+        LANDMARK.prior: Edge("EDGE_POINTXYZ_PRIOR"),
+        planes.SIGHTING: Edge("EDGE_SE3_PLANE", reader=_HDL),
+        priors.DIRECTION: Edge(
+            "EDGE_SE3_PRIORVEC",
+            read=addons.read_direction,
+            write=addons.write_direction,
+            rank=3,
+            reader=_HDL,
+        ),
+        SIMILARITY: Edge(
+            "EDGE_SIM3:EXPMAP",
+            read=addons.read_similarity,
+            write=addons.write_similarity,
+            sizes=(8, 7),
+        ),
     },
 }
-TAGS = {d: [POSE_TAG[d], LANDMARK_TAG[d], *(e.tag for e in EDGES[d].values())] for d in (2, 3)}
-HDL_PRIOR_TAG = "EDGE_SE3_PRIORXYZ"  # hdl_graph_slam's position prior, which g2o itself skips
-TAGS[3].append(HDL_PRIOR_TAG)
+_ONLY_READ: dict[int, list[tuple[FactorType, Edge]]] = {
+    2: [(Kind.POINT, Edge("LANDMARK2"))],
+    3: [
+        (Kind.POSITION_PRIOR, Edge("EDGE_SE3_PRIORXYZ")),
+        (
+            Kind.POSITION_PRIOR,
+            Edge("EDGE_SE3_PRIORXY", read=addons.read_level_position, sizes=(2,), rank=2),
+        ),
+        (
+            Kind.POSE_PRIOR,
+            Edge("EDGE_SE3_PRIORQUAT", read=addons.read_rotation, sizes=(4,), rank=3),
+        ),
+    ],
+}
+_READ = {d: [*EDGES[d].items(), *_ONLY_READ[d]] for d in (2, 3)}
 SWITCHABLE_TAG = {2: "EDGE_SE2_SWITCHABLE", 3: "EDGE_SE3_SWITCHABLE"}
-
-
-def information_scale(size: int) -> Floats:
-    """What takes our information to g2o's, whose 3D rotation residual is half of ours."""
-    axes = np.array([1.0, 1, 1, 2, 2, 2])[:size]
-    return np.outer(axes, axes)
+TAGS = {
+    d: [POSE_TAG[d], LANDMARK_TAG[d], SWITCHABLE_TAG[d], *(edge.tag for _, edge in _READ[d])]
+    for d in (2, 3)
+}
+TAGS[3] += [PLANE_TAG, SIMILARITY_TAG]
 
 
 def read(records: Records, loader: Loader, *, as_gtsam: bool = False) -> None:
@@ -57,6 +118,8 @@ def read(records: Records, loader: Loader, *, as_gtsam: bool = False) -> None:
     landmarks = records.take(LANDMARK_TAG[d], 1, d)
     loader.add_vertices(landmarks, graph.add_landmarks)
     loader.add_vertices(records.take(POSE_TAG[d], 1, POSE_SIZE[d]), graph.add_poses)
+    if d == 3:
+        _read_planes_and_similarities(records, loader)
     records.take("PARAMS_SE2OFFSET", 1, 3)  # no edge that we read refers to one
     offsets = records.take(OFFSET_TAG, 1, 7)
     with blaming(records.path, offsets.lines):
@@ -64,35 +127,69 @@ def read(records: Records, loader: Loader, *, as_gtsam: bool = False) -> None:
             numbers=as_poses(offsets.numbers, offsets.numbers.shape, "offset")
         )
 
-    for kind, edge in EDGES[d].items():
-        if records.has(edge.tag):
-            id_count = (1 if kind.is_prior else 2) + edge.has_offset
-            block, information = _take_edges(records, edge.tag, id_count, kind, d)
-            if as_gtsam and information is not None:
-                information = information * information_scale(information.shape[1])
-            applied = edge.has_offset and kind is not Kind.POSITION_PRIOR  # g2o ignores that one
-            mountings = _mountings(records, block, offsets) if applied else None
+    for kind, edge in _READ[d]:
+        if not records.has(edge.tag):
+            continue
+        id_count = len(own_id_slots(kind)) + edge.has_offset
+        block, information = _take_edges(records, edge, id_count, kind, d)
+        if as_gtsam and information is not None and kind.measures_pose and not edge.rank:
+            information = information * _information_scale(information.shape[1])
+        if edge is _RANGE and information is None:  # common even where odometry has its own
+            loader.warn(f"{edge.tag} has no information, so a deviation of 1 is assumed")
+            loader.add_edges(kind, block, np.ones((len(block.lines), 1, 1)), assumed=True)
+        elif kind is priors.DIRECTION:
+            _add_directions(loader, block, information)
+        else:
+            mountings = _mountings(records, block, offsets) if edge.applies_offset else None
             loader.add_edges(kind, block, information, mountings=mountings)
-    if d == 3:
-        kind = Kind.POSITION_PRIOR
-        loader.add_edges(kind, *_take_edges(records, HDL_PRIOR_TAG, 1, kind, d))
     if records.has(SWITCHABLE_TAG[d]):
         _read_switchable(records, loader)
-    shared = np.intersect1d(graph.poses.ids, graph.landmarks.ids, assume_unique=True)
-    if len(shared) and not as_gtsam:
-        loader.warn(f"id {shared[0]} names both a pose and a landmark; they are kept apart")
+    for table in variables_of(graph)[1:]:
+        shared = np.intersect1d(graph.poses.ids, table.ids, assume_unique=True)
+        if len(shared) and not (as_gtsam or table.kind.per_pose):
+            loader.warn(f"id {shared[0]} names both a pose and a {table.noun}; they are kept apart")
+
+
+def _read_planes_and_similarities(records: Records, loader: Loader) -> None:
+    def add_planes(ids: Ids, numbers: Floats) -> None:
+        loader.graph.add_variables(planes.PLANE, ids, numbers[:, :4])
+
+    def add_similarities(ids: Ids, numbers: Floats) -> None:
+        values = addons.similarities(numbers)
+        loader.graph.add_poses(ids, values[:, :7])
+        loader.graph.add_variables(MONOCULAR_SCALE, ids, values[:, 7:])
+
+    # A colour may follow a plane, and a camera's four intrinsics a logarithm.
+    for tag, sizes, add in (
+        (PLANE_TAG, (7, 4), add_planes),
+        (SIMILARITY_TAG, (8, 11, 7), add_similarities),
+    ):
+        if records.has(tag):
+            loader.add_vertices(records.take(tag, 1, *sizes), add)
 
 
 def _take_edges(
-    records: Records, tag: str, id_count: int, kind: FactorType, d: int
+    records: Records, edge: Edge, id_count: int, kind: FactorType, d: int
 ) -> tuple[Block, Floats | None]:
-    size, rank = kind.measurement_size(d), kind.residual_size(d)
+    """Only an edge whose numbers are ours may lack information."""
+    sizes, rank = edge.sizes or (kind.measurement_size(d),), edge.rank or kind.residual_size(d)
     triangle = rank * (rank + 1) // 2
-    block = records.take(tag, id_count, size + triangle, optional=triangle)
-    if block.numbers.shape[1] == size:
+    bare = sizes if edge.read is _read_halves else ()
+    block = records.take(edge.tag, id_count, *(size + triangle for size in sizes), *bare)
+    if block.numbers.shape[1] in bare:
         return block, None
-    information = symmetric(block.numbers[:, size:], rank) / information_scale(rank)
-    return block._replace(numbers=block.numbers[:, :size]), information
+    with blaming(records.path, block.lines):
+        stated = symmetric(block.numbers[:, -triangle:], rank)
+        measured, information = edge.read(block.numbers[:, :-triangle], stated)
+    return block._replace(numbers=measured), information
+
+
+def _add_directions(loader: Loader, block: Block, information: Floats | None) -> None:
+    assert information is not None
+    vertical = (block.numbers[:, 3:] == [0, 0, 1]).all(axis=1)
+    ups = block._replace(numbers=block.numbers[:, :3])
+    loader.add_edges(priors.GRAVITY, ups.take(vertical), information[vertical])
+    loader.add_edges(priors.DIRECTION, block.take(~vertical), information[~vertical])
 
 
 def _mountings(records: Records, block: Block, offsets: Block) -> Floats:
@@ -110,7 +207,7 @@ def _read_switchable(records: Records, loader: Loader) -> None:
     records.take("VERTEX_SWITCH", 1, 1)
     weights = records.take("EDGE_SWITCH_PRIOR", 1, 2).numbers[:, 1]
     scale = float(np.median(weights).clip(1e-6, 1e12)) ** 0.5 if len(weights) else 1.0
-    block, information = _take_edges(records, SWITCHABLE_TAG[d], 3, kind, d)
+    block, information = _take_edges(records, Edge(SWITCHABLE_TAG[d]), 3, kind, d)
     loader.add_edges(kind, block, information, loss=Cauchy(scale), closures=True)
     loader.warn(
         f"{len(block.lines)} switchable edges are closures with a Cauchy loss of scale {scale:g}"
@@ -118,11 +215,13 @@ def _read_switchable(records: Records, loader: Loader) -> None:
 
 
 def read_fixed(records: Records, graph: Graph) -> None:
+    """An id that several types share is the pose's, with what belongs to that, or the first's."""
     lines, ids = records.take_ids("FIX")
-    poses, landmarks = (t.take(~np.isnan(t.values[:, 0])) for t in (graph.poses, graph.landmarks))
-    is_pose = np.isin(ids, poses.ids)
+    unknown = np.ones(len(ids), bool)
+    for table in variables_of(graph):
+        named = np.isin(ids, table.ids[~np.isnan(table.values[:, 0])])
+        held = ids[named & (unknown | table.kind.per_pose)]
+        graph.add_variables(table.kind, held, table.at(held), fixed=True)
+        unknown &= ~named
     with blaming(records.path, lines):
-        unknown = ~is_pose & ~np.isin(ids, landmarks.ids)
         refuse(unknown, "FIX names vertex {}, which has no value; add its VERTEX line", ids)
-    graph.add_poses(ids[is_pose], poses.at(ids[is_pose]), fixed=True)
-    graph.add_landmarks(ids[~is_pose], landmarks.at(ids[~is_pose]), fixed=True)

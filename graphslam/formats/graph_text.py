@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from graphslam.formats import g2o, toro
+from graphslam.formats import g2o, pyfg, toro
 from graphslam.formats.loading import Loader
 from graphslam.formats.records import Records
 from graphslam.formats.toro import DIALECT_NOTE, EXACT_SIGHTING
@@ -16,16 +16,20 @@ def read(text: str, path: Path, dialect: str | None) -> Graph:
     if dialect == "gtsam":
         text = re.sub(f"^BR .*{EXACT_SIGHTING}", "", text, flags=re.MULTILINE)
     records = Records(text, path)
-    tags = {d: [*g2o.TAGS[d], g2o.SWITCHABLE_TAG[d], *toro.TAGS[d]] for d in (2, 3)}
+    is_pyfg = pyfg.is_pyfg(text)
+    tags = pyfg.TAGS if is_pyfg else {d: [*g2o.TAGS[d], *toro.TAGS[d]] for d in (2, 3)}
     spatial = records.has(*tags[3])
     if spatial and records.has(*tags[2]):
         line = max(records.first_line(*some) for some in tags.values())
         raise FormatError(f"{path}:{line}: 2D and 3D records are mixed; split the file in two")
 
     loader = Loader(path, 3 if spatial else 2)
-    g2o.read(records, loader, as_gtsam=dialect == "gtsam")
-    toro.read(records, loader, dialect)
-    g2o.read_fixed(records, loader.graph)
+    if is_pyfg:
+        pyfg.read(records, loader)
+    else:
+        g2o.read(records, loader, as_gtsam=dialect == "gtsam")
+        toro.read(records, loader, dialect)
+        g2o.read_fixed(records, loader.graph)
     skipped = records.describe_unread()
     if not loader.graph.factors:
         found = f"unknown tags {skipped}" if skipped else "no edges"

@@ -19,6 +19,7 @@ from graphslam.formats.text import write_lines
 from graphslam.formats.toro import DIALECT_NOTE, EXACT_SIGHTING, POINT_TAG
 from graphslam.graph import Graph
 from graphslam.model.tables import Factors
+from graphslam.model.types import LANDMARK, POSE
 from graphslam.model.validation import upper_triangles
 
 LANDMARK_IDS = 2**56  # GTSAM makes a landmark's id the index of a symbol, which has 56 bits
@@ -27,7 +28,7 @@ _NO_CORRELATION = 1e-9  # a correlation coefficient below this is rounding, and 
 
 def write_gtsam(graph: Graph, path: Path) -> list[str]:
     d, poses, landmarks = graph.dimension, graph.poses, graph.landmarks
-    notes: list[str] = []
+    notes = exporting.variables_left_out(graph, POSE, LANDMARK)
     if poses.fixed.any() or landmarks.fixed.any():
         notes.append("the format cannot mark poses or landmarks as fixed")
     names = landmarks.ids
@@ -73,7 +74,7 @@ def _spatial_edges(table: Factors, ids: Ids) -> list[str]:
 
 
 def _planar_edges(table: Factors, path: Path, notes: list[str]) -> list[str]:
-    covariances = _covariances(table, path)
+    covariances = exporting.covariances(table, path)
     if _are_correlated(covariances):
         notes.append(
             "GTSAM's load2D refuses correlated noise, such as this, unless it is called with "
@@ -87,12 +88,12 @@ def _planar_edges(table: Factors, path: Path, notes: list[str]) -> list[str]:
 
 def _planar_sightings(table: Factors, ids: Ids, path: Path, notes: list[str]) -> list[str]:
     if table.kind is Kind.RANGE_BEARING:
-        covariances = _covariances(table, path)
+        covariances = exporting.covariances(table, path)
         if (table.mountings == geometry.identity(2)).all() and not _are_correlated(covariances):
             return _bearing_ranges(ids, table.measurements, covariances)
     table = as_points(table)
-    recast, covariances = as_range_bearing(table), _covariances(table, path)
-    polar, polar_covariances = recast.measurements, _covariances(recast, path)
+    recast, covariances = as_range_bearing(table), exporting.covariances(table, path)
+    polar, polar_covariances = recast.measurements, exporting.covariances(recast, path)
     if _are_correlated(polar_covariances):
         notes.append("GTSAM reads a sighting's bearing and range without their correlation")
     exact = np.hstack([table.measurements, upper_triangles(covariances)])
@@ -107,11 +108,6 @@ def _planar_sightings(table: Factors, ids: Ids, path: Path, notes: list[str]) ->
 def _bearing_ranges(ids: Ids, polar: Floats, covariances: Floats) -> list[str]:
     sigmas = np.sqrt(np.einsum("nii->ni", covariances))
     return format_records("BR", ids, np.hstack([polar[:, ::-1], sigmas[:, ::-1]]))
-
-
-def _covariances(table: Factors, path: Path) -> Floats:
-    inverse_roots = np.linalg.inv(exporting.square_roots(table.information, path))
-    return inverse_roots @ inverse_roots.mT
 
 
 def _are_correlated(covariances: Floats) -> bool:

@@ -13,7 +13,7 @@ from graphslam.graph import Graph
 from graphslam.model.checks import FactorOptions
 from graphslam.model.errors import FormatError
 from graphslam.model.losses import Loss
-from graphslam.model.types import FactorType
+from graphslam.model.types import POSE, FactorType
 from graphslam.model.validation import indefinite, refuse
 
 
@@ -45,11 +45,16 @@ class Loader:
         mountings: Floats | None = None,
         loss: Loss | None = None,
         closures: Mask | bool = False,
+        assumed: bool = False,
     ) -> None:
-        """Add the block's numbers as measurements. `closures` marks what is surely no odometry."""
+        """Add the block's numbers as measurements. `closures` marks what is surely no odometry.
+
+        Information that the reader has `assumed` says nothing of whether the file states any.
+        """
         if not len(block.lines):
             return
-        self._first_lines.setdefault(information is not None, int(block.lines[0]))
+        if not assumed:
+            self._first_lines.setdefault(information is not None, int(block.lines[0]))
         if information is None:
             size = kind.residual_size(self.graph.dimension)
             information = np.tile(np.eye(size), (len(block.lines), 1, 1))
@@ -58,14 +63,15 @@ class Loader:
         if kind.links_poses:
             odometry = odometry_among(block.ids[:, :2], self.graph.poses.ids) & ~np.array(closures)
             shares = {Kind.ODOMETRY: odometry, Kind.RELATIVE_POSE: ~odometry}
+        columns = np.searchsorted(own_id_slots(kind), range(len(kind.variables)), "right") - 1
         for share, rows in shares.items():
             ids, lines = block.ids[rows], block.lines[rows]
             options: FactorOptions = {"information": information[rows], "ids": lines, "loss": loss}
             if mountings is not None:
                 options["mounting"] = mountings[rows]
-            other = None if kind.is_prior else ids[:, 1]
+            ends = tuple(ids[:, column] for column in columns)
             with blaming(self.path, lines):
-                self.graph.add_factors(share, ids[:, 0], other, block.numbers[rows], **options)
+                self.graph.add(share, ends, block.numbers[rows], **options)
 
     def finish(self) -> Graph:
         if len(self._first_lines) == 2:
@@ -96,6 +102,19 @@ class Loader:
             information[bad] = (vectors * values.clip(0)[:, None]) @ vectors.mT
             self._repairs += zip(lines[bad].tolist(), -values[:, 0] / values[:, -1], strict=True)
         return information
+
+
+def own_id_slots(kind: FactorType) -> list[int]:
+    """Return the variables that a record names. One that belongs to a pose has that pose's id."""
+    return [slot for slot, own in enumerate(kind.variables) if own == POSE or not own.per_pose]
+
+
+def inverted(covariances: Floats, cure: str) -> Floats:
+    variances = np.linalg.eigvalsh(covariances)
+    singular = variances[:, 0] <= 1e-15 * variances[:, -1] + 1e-30
+    refuse(singular, f"the covariance is not positive definite; {cure}")
+    inverses = np.linalg.inv(covariances)
+    return (inverses + inverses.mT) / 2
 
 
 def odometry_among(pairs: Ids, pose_ids: Ids) -> Mask:

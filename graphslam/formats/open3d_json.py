@@ -9,12 +9,13 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.factors.kinds import Kind
-from graphslam.formats.exporting import left_out, tables_in_use
+from graphslam.formats.exporting import left_out, tables_in_use, variables_left_out
 from graphslam.formats.loading import Loader
 from graphslam.formats.records import Block
 from graphslam.formats.text import blaming, write_lines
 from graphslam.graph import Graph
 from graphslam.model.errors import FormatError
+from graphslam.model.types import POSE
 from graphslam.model.validation import as_ids, refuse
 
 _SWAP = [3, 4, 5, 0, 1, 2]
@@ -61,6 +62,7 @@ def from_document(document: Any, path: Path) -> Graph:
 
 def to_document(graph: Graph, notes: list[str]) -> dict[str, Any]:
     poses, edges = graph.poses, []
+    notes += variables_left_out(graph, POSE)
     if (poses.ids != np.arange(len(poses))).any():
         notes.append("Open3D counts nodes from 0, so the poses are renumbered in order")
     if poses.fixed.any():
@@ -109,7 +111,7 @@ def _object(class_name: str, **fields: Any) -> dict[str, Any]:
 
 
 def _flat(matrices: Floats) -> list[list[float]]:
-    return matrices.mT.reshape(len(matrices), -1).tolist()
+    return matrices.mT.reshape(-1, matrices.shape[1] ** 2).tolist()
 
 
 def _matrices(items: Any, key: str, size: int) -> Floats:

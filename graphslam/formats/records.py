@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphslam.arrays import Floats, Ids, Ints
+from graphslam.arrays import Floats, Ids, Ints, Mask
 from graphslam.formats.text import parse_ids, parse_numbers, split_lines
 from graphslam.model.errors import FormatError
 
@@ -20,6 +20,9 @@ class Block(NamedTuple):
     lines: Ints
     ids: Ids
     numbers: Floats
+
+    def take(self, rows: Mask) -> "Block":
+        return Block(self.lines[rows], self.ids[rows], self.numbers[rows])
 
 
 class Records:
@@ -43,29 +46,37 @@ class Records:
     def first_line(self, *tags: str) -> int:
         return min(self._numbers[tag][0] for tag in tags if tag in self._numbers)
 
-    def take(self, tag: str, id_count: int, number_count: int, optional: int = 0) -> Block:
-        """The last `optional` numbers may be absent, if they are absent from every record."""
+    def take(self, tag: str, id_count: int, number_count: int, *other_counts: int) -> Block:
+        """All of the records may have one of the other counts of numbers instead."""
         lines = self._numbers.pop(tag, [])
         texts = [self._lines[line - 1].rstrip() for line in lines]
-        outer = texts[:1] + texts[-1:]
-        if {len(text.split()) for text in outer} == {1 + id_count + number_count - optional}:
-            number_count -= optional
+        outer = {len(text.split()) - 1 - id_count for text in texts[:1] + texts[-1:]}
+        number_count = next((count for count in other_counts if outer == {count}), number_count)
         try:
             ids, numbers = _parse_plain(texts, id_count, number_count)
         except ValueError:
-            rows, size = [text.split()[1:] for text in texts], id_count + number_count
-            for line, row in zip(lines, rows, strict=True):
-                if len(row) != size:
-                    raise FormatError(
-                        f"{self.path}:{line}: {tag} has {len(row)} fields, needs {size}; "
-                        "correct the line, or export the file again"
-                    ) from None
+            rows = self._fields(tag, lines, id_count + number_count)
             columns = [
                 parse_ids([row[k] for row in rows], self.path, lines) for k in range(id_count)
             ]
             ids = np.column_stack(columns)
             numbers = parse_numbers([row[id_count:] for row in rows], self.path, lines)
         return Block(np.array(lines, int), ids, numbers.reshape(len(lines), number_count))
+
+    def take_fields(self, tag: str, size: int) -> tuple[list[int], list[list[str]]]:
+        """Return the line of each record, and its fields as they are written."""
+        lines = self._numbers.pop(tag, [])
+        return lines, self._fields(tag, lines, size)
+
+    def _fields(self, tag: str, lines: list[int], size: int) -> list[list[str]]:
+        rows = [self._lines[line - 1].split()[1:] for line in lines]
+        for line, row in zip(lines, rows, strict=True):
+            if len(row) != size:
+                raise FormatError(
+                    f"{self.path}:{line}: {tag} has {len(row)} fields, needs {size}; "
+                    "correct the line, or export the file again"
+                ) from None
+        return rows
 
     def take_ids(self, tag: str) -> tuple[list[int], Ids]:
         """Take records that list any number of ids. Return the line of each id, and the ids."""

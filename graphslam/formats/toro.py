@@ -7,7 +7,7 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.factors.kinds import Kind
-from graphslam.formats.loading import Loader
+from graphslam.formats.loading import Loader, inverted
 from graphslam.formats.records import Block, Records
 from graphslam.formats.text import blaming
 from graphslam.model.validation import indefinite, refuse, symmetric
@@ -78,7 +78,7 @@ def read(records: Records, loader: Loader, dialect: str | None) -> None:
 
 def _take(records: Records, kind: Kind, tag: str, rank: int) -> _Edges:
     triangle = rank * (rank + 1) // 2
-    block = records.take(tag, 2, rank + triangle, optional=triangle)
+    block = records.take(tag, 2, rank + triangle, rank)
     measured = block.numbers[:, :rank]
     measured = _poses(measured) if kind.links_poses else measured
     return _Edges(kind, block._replace(numbers=measured), rank, block.numbers[:, rank:])
@@ -114,8 +114,4 @@ def _information(matrices: Floats, dialect: str | None) -> Floats:
         return roots.mT @ roots
     if dialect != "gtsam":
         return matrices
-    variances = np.linalg.eigvalsh(matrices)
-    reason = "the covariance is not positive definite; check the line, or choose another --dialect"
-    refuse(variances[:, 0] <= 1e-15 * variances[:, -1] + 1e-30, reason)
-    inverses = np.linalg.inv(matrices)
-    return (inverses + inverses.mT) / 2
+    return inverted(matrices, "check the line, or choose another --dialect")

@@ -12,17 +12,18 @@ from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.factors.kinds import Kind
 from graphslam.factors.recasting import as_points
-from graphslam.formats.exporting import left_out, square_roots, tables_in_use
+from graphslam.formats.exporting import left_out, square_roots, tables_in_use, variables_left_out
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
 from graphslam.formats.toro import DIALECT_NOTE, POINT_TAG, TORO_PLACES
 from graphslam.graph import Graph
+from graphslam.model.types import LANDMARK, POSE
 from graphslam.model.validation import upper_triangles
 
 
 def write_toro(graph: Graph, path: Path, dialect: str) -> list[str]:
     d, poses = graph.dimension, graph.poses
-    notes: list[str] = []
+    notes = variables_left_out(graph, POSE, *([LANDMARK] if dialect == "isam" else []))
     pose_tag, edge_tag = (
         ("VERTEX_SE2", "EDGE_SE2") if (dialect, d) == ("mrpt", 2) else (f"VERTEX{d}", f"EDGE{d}")
     )

@@ -5,8 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from graphslam import geometry
+from graphslam.formats.exporting import variables_left_out
 from graphslam.formats.text import write_lines
 from graphslam.graph import Graph
+from graphslam.model.types import LANDMARK, POSE
 
 _POSE_COLUMNS = {2: "x_m,y_m,theta_rad", 3: "x_m,y_m,z_m,qx,qy,qz,qw"}
 _POINT_COLUMNS = {2: "x_m,y_m", 3: "x_m,y_m,z_m"}
@@ -20,9 +22,10 @@ def write_tum(graph: Graph, path: Path) -> list[str]:
     ]
     rows = zip(times, geometry.to_3d(poses).tolist(), strict=True)
     write_lines(path, [" ".join([time, *map(repr, pose)]) for time, pose in rows])
+    notes = _left_out(graph)
     if 0 < (untimed := np.isnan(stamps).sum()) < len(stamps):
-        return [f"{untimed:,} poses have no time, so their ids stand among the others' times"]
-    return []
+        notes.append(f"{untimed:,} poses have no time, so their ids stand among the others' times")
+    return notes
 
 
 def write_csv(graph: Graph, path: Path) -> list[str]:
@@ -36,7 +39,7 @@ def write_csv(graph: Graph, path: Path) -> list[str]:
         points = zip(landmarks.ids.tolist(), landmarks.values.tolist(), strict=True)
         lines = [",".join(map(str, [landmark, *values])) for landmark, values in points]
         write_lines(path.with_suffix(".landmarks.csv"), [f"landmark,{_POINT_COLUMNS[d]}", *lines])
-    return []
+    return _left_out(graph)
 
 
 def write_kitti(graph: Graph, path: Path) -> list[str]:
@@ -44,4 +47,12 @@ def write_kitti(graph: Graph, path: Path) -> list[str]:
     _, stamps, poses = graph.path()
     rows = geometry.to_matrix(geometry.between(poses[:1], poses))[:, :3].reshape(-1, 12)
     write_lines(path, [" ".join(map(repr, row)) for row in rows.tolist()])
-    return [] if np.isnan(stamps).all() else ["KITTI paths hold no times; write .tum to keep them"]
+    notes = _left_out(graph)
+    if not np.isnan(stamps).all():
+        notes.append("KITTI paths hold no times; write .tum to keep them")
+    return notes
+
+
+def _left_out(graph: Graph) -> list[str]:
+    """That a path has no landmarks goes without saying."""
+    return variables_left_out(graph, POSE, LANDMARK)

@@ -11,6 +11,7 @@ import graphslam
 from graphslam import InputError, Kind
 from graphslam_frontends.evaluation import read_track
 from tests.formats.test_landmark_log import FILES
+from tests.formats.test_pyfg import TWO_ROBOTS
 from tests.worlds import world
 
 CASES = int(os.environ.get("FUZZ_CASES", "150"))
@@ -55,7 +56,7 @@ def fuzz(path, read):
 
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize(
-    "extension", ["g2o", "toro", "mrpt", "gtsam", "isam", "json", "tum", "kitti", "csv"]
+    "extension", ["g2o", "pyfg", "toro", "mrpt", "gtsam", "isam", "json", "tum", "kitti", "csv"]
 )
 def test_graphs_and_paths(rng, tmp_path, dimension, extension):
     path = tmp_path / f"sample.{extension}"
@@ -64,6 +65,31 @@ def test_graphs_and_paths(rng, tmp_path, dimension, extension):
     fuzz(
         path, lambda: (read_track if extension in ("tum", "kitti", "csv") else graphslam.read)(path)
     )
+
+
+UNIT_7 = " ".join("1" + " 0" * zeros for zeros in range(6, -1, -1))
+SAMPLES = {
+    "robots.pyfg": TWO_ROBOTS,
+    "ranges.g2o": "LANDMARK2 0 5 1 2 1 0 1\nEDGE_RANGE_SE2_XY 0 5 2 1\nEDGE_PRIOR_XY 5 1 2 1 0 1",
+    "hdl.g2o": """VERTEX_PLANE 3 0 0 1 0 0 0 0
+        FIX 3
+        EDGE_SE3_PLANE 0 3 0 0 1 1.5 1 0 0 1 0 1
+        EDGE_SE3_PRIORXY 0 1 2 1 0 1
+        EDGE_SE3_PRIORVEC 0 0 0 -1 0 1 9 1 0 0 1 0 1
+        EDGE_SE3_PRIORQUAT 0 1 0 0 0 1 0 0 1 0 1""",
+    "logarithms.g2o": f"""VERTEX_SIM3:EXPMAP 0 0 0 1 1 2 3 0 1 1 0 0
+        EDGE_SIM3:EXPMAP 0 1 0 0 1 1 2 3 0.5 {UNIT_7}""",
+    "quaternions.g2o": f"""VERTEX_SIM3:EXPMAP 0 0 0 0 1 1 2 3 2
+        EDGE_SIM3:EXPMAP 0 1 0 0 0 1 1 2 3 0.5 {UNIT_7}
+        FIX 0""",
+}
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_records_that_we_do_not_write_as_they_are(tmp_path, name):
+    (path := tmp_path / name).write_text(SAMPLES[name])
+    assert not graphslam.read(path).warnings
+    fuzz(path, lambda: graphslam.read(path))
 
 
 @pytest.mark.parametrize("name", FILES)
