@@ -7,11 +7,13 @@ GTSAM's symbol for that, with the letter in the top byte.
 import re
 import string
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from graphslam import geometry
-from graphslam.arrays import Floats, Ids
+from graphslam.arrays import Floats, Ids, Mask
 from graphslam.factors.kinds import Kind
 from graphslam.factors.range_bearing import LANDMARK_RANGE, POSE_RANGE
 from graphslam.formats import exporting
@@ -41,7 +43,7 @@ EDGE_TAGS: dict[int, dict[FactorType, str]] = {
 }
 TAGS = {d: [POSE_TAG[d], LANDMARK_TAG[d], *EDGE_TAGS[d].values()] for d in (2, 3)}
 _NUMBERS = 2**56  # of each letter
-_ROBOTS = string.ascii_letters.replace("L", "").replace("l", "")
+_ROBOTS = re.sub("[Ll]", "", string.ascii_uppercase + string.ascii_lowercase)
 _NAME = re.compile(r"[A-Za-z][0-9]{1,17}")
 _FIRST_RECORD = re.compile(r"^[ \t]*(?:VERTEX|EDGE)\S*(.*)", re.IGNORECASE | re.MULTILINE)
 
@@ -116,7 +118,7 @@ def _take(
     return Block(np.array(lines, int), ids, numbers[:, timed:]), numbers[:, 0]
 
 
-def _is_landmark(symbols: Ids) -> np.ndarray:
+def _is_landmark(symbols: Ids) -> Mask:
     return np.asarray(symbols // _NUMBERS == ord("L"))
 
 
@@ -159,12 +161,12 @@ def write(graph: Graph, path: Path) -> list[str]:
     return notes
 
 
-def _records(tag: str, *columns: np.ndarray) -> list[str]:
+def _records(tag: str, *columns: NDArray[Any]) -> list[str]:
     rows = zip(*(column.tolist() for column in columns), strict=True)
     return [" ".join(map(str, (tag, *row))) for row in rows]
 
 
-def _pose_names(graph: Graph, notes: list[str]) -> np.ndarray:
+def _pose_names(graph: Graph, notes: list[str]) -> NDArray[Any]:
     poses = graph.poses
     letters, numbers = np.divmod(poses.ids, _NUMBERS)
     if not np.isin(letters, list(_ROBOTS.encode())).all():
@@ -181,7 +183,7 @@ def _pose_names(graph: Graph, notes: list[str]) -> np.ndarray:
     return names
 
 
-def _names(letter: str, numbers: Ids, notes: list[str]) -> np.ndarray:
+def _names(letter: str, numbers: Ids, notes: list[str]) -> NDArray[Any]:
     if numbers.max(initial=0) >= _NUMBERS:
         numbers = np.arange(len(numbers), dtype=np.uint64)
         notes.append(f"numbers in names end at 2^56, so those of {letter} count from 0 instead")

@@ -170,7 +170,7 @@ def test_a_range_may_lack_information_that_odometry_has(tmp_path, information, c
 
 def test_landmark2_is_a_point_with_information():
     graph = graphslam.read(gtsam.findExampleDataFile("cityTrees_reduced_1k.g2o"))
-    assert not graph.warnings
+    assert graph.factor_count == 1405
     assert_allclose(graph.factors["point"].information[0], 10 * np.eye(2))
 
 

@@ -36,7 +36,7 @@ def test_every_bit_survives(tmp_path, rng, dimension):
 def test_a_newer_file_names_both_versions(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.slam", "w") as archive:
         archive.writestr("manifest.json", json.dumps({"version": 7}))
-    with pytest.raises(FormatError, match="has format 7, and this graphslam reads up to 1"):
+    with pytest.raises(FormatError, match="has format 7, and this graphslam reads up to 2"):
         graphslam.read(tmp_path / "a.slam")
 
 
