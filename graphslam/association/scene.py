@@ -19,6 +19,7 @@ from graphslam.solver.gauge import Gauge
 from graphslam.solver.layout import Layout
 from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
+from graphslam.solver.stepping import stepped
 from graphslam.solver.terms import Term
 
 NONE = -1
@@ -211,7 +212,7 @@ class Scene:
             step, root, follow = found
             if np.abs(np.linalg.solve(root, step)).max() < 0.5:  # standard deviations
                 break
-            state = gauge.problem.moved(state, follow @ step)
+            state = stepped(gauge.problem, state, follow @ step)
             scene = replace(scene, odometry_errors=scene.odometry_errors + step)
             gauge = gauge.with_problem(scene.problem())
         return replace(scene, poses=state[: problem.pose_count]), gauge

@@ -3,7 +3,6 @@
 So one function serves Python, numpy and kernels alike, and needs no decorator.
 """
 
-import dis
 import hashlib
 import sys
 from collections.abc import Callable, Iterator
@@ -20,13 +19,15 @@ Compiler = Callable[[FunctionType], Any]
 _compiled: dict[tuple[Compiler, str], Any] = {}
 
 
-def with_callees(function: Any, compiler: Compiler | None) -> tuple[FunctionType, str]:
+def with_callees(
+    function: Any, compiler: Compiler | None, callers: tuple[Any, ...] = ()
+) -> tuple[FunctionType, str]:
     """Return a copy that calls compiled functions, and a digest of all the code and constants.
 
     A function's attribute `in_kernels` names another to be compiled in its place.
     """
-    global_names, names, text = _read(function.__code__)
-    digests = [text]
+    names, text = _read(function.__code__)
+    digests, callers = [text], (*callers, function)
 
     def resolved(value: Any, within: tuple[ModuleType, ...] = ()) -> Any:
         if isinstance(value, ModuleType) and _is_own(value.__name__) and value not in within:
@@ -36,20 +37,18 @@ def with_callees(function: Any, compiler: Compiler | None) -> tuple[FunctionType
                     setattr(module, name, resolved(getattr(value, name), (*within, value)))
             return module
         value = getattr(value, "__dict__", {}).get("in_kernels", value)
-        if isinstance(value, FunctionType) and _is_own(value.__module__):
-            callee, digest = with_callees(value, compiler)
+        if isinstance(value, FunctionType) and _is_own(value.__module__) and value not in callers:
+            callee, digest = with_callees(value, compiler, callers)
             digests.append(digest)
             if compiler and (compiler, digest) not in _compiled:
                 _compiled[compiler, digest] = compiler(callee)
             return _compiled[compiler, digest] if compiler else value
-        digests.append(_described(value))
+        digests.append(_described(value, callers))
         return value
 
-    scope = {
-        n: resolved(function.__globals__[n]) for n in global_names if n in function.__globals__
-    }
+    scope = {n: resolved(function.__globals__[n]) for n in names if n in function.__globals__}
     cells = tuple(CellType(resolved(cell.cell_contents)) for cell in function.__closure__ or ())
-    digests.append(_described(function.__defaults__))
+    digests.append(_described(function.__defaults__, callers))
     digest = hashlib.sha256("\0".join(digests).encode()).hexdigest()[:16]
     scope["__name__"] = function.__module__
     copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells)
@@ -58,28 +57,26 @@ def with_callees(function: Any, compiler: Compiler | None) -> tuple[FunctionType
 
 
 @cache
-def _read(code: CodeType) -> tuple[list[str], list[str], str]:
-    """Return the globals that code reads, all names in it, and its instructions as text."""
+def _read(code: CodeType) -> tuple[list[str], str]:
+    """Return the names of globals and attributes in some code, and a digest of its instructions."""
     codes = list(_nested(code))
-    loads = (
-        i.argval for own in codes for i in dis.get_instructions(own) if i.opname == "LOAD_GLOBAL"
-    )
     parts = [(own.co_code, own.co_names, list(map(_literal, own.co_consts))) for own in codes]
     names = dict.fromkeys(name for own in codes for name in own.co_names)
-    return list(dict.fromkeys(loads)), list(names), hashlib.sha256(repr(parts).encode()).hexdigest()
+    return list(names), hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _described(value: Any) -> str:
+def _described(value: Any, callers: tuple[Any, ...]) -> str:
     """numba freezes the constants that a function reads."""
     if isinstance(value, tuple | list):
-        return repr((getattr(value, "_fields", ""), list(map(_described, value))))
+        return repr((getattr(value, "_fields", ""), [_described(item, callers) for item in value]))
     if isinstance(value, np.ndarray):
         return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
     if isinstance(value, int | float | complex | str | bytes | np.generic | None):
         return repr(value)
     for source in ("py_func", "_defn"):  # of numba's own compiled functions and intrinsics
-        if not isinstance(value, ModuleType) and hasattr(value, source):
-            return with_callees(getattr(value, source), None)[1]
+        function = getattr(value, "__dict__", {}).get(source)
+        if isinstance(function, FunctionType) and function not in callers:
+            return with_callees(function, None, callers)[1]
     return f"{getattr(value, '__name__', type(value).__name__)}{getattr(value, '_fields', '')}"
 
 

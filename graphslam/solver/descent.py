@@ -12,6 +12,7 @@ from graphslam.model.summary import Termination
 from graphslam.solver.gauge import Gauge
 from graphslam.solver.options import Options
 from graphslam.solver.problem import Linearization
+from graphslam.solver.stepping import stepped
 from graphslam.solver.stopwatch import Stopwatch
 from graphslam.solver.terms import Score
 from graphslam.sparse.cholesky import Cholesky
@@ -128,11 +129,11 @@ class _Walk:
     def _last_trial(self, step: Floats) -> Linearization:
         """No step follows this one, so only its cost is worked out."""
         problem = self._gauge.problem
-        state = problem.moved(self.here.state, step)
+        state = stepped(problem, self.here.state, step)
         return Linearization(state, problem.evaluate(state), self.here.omega, self.here.xi)
 
     def _after(self, start: Linearization, step: Floats) -> Linearization:
-        after = self._gauge.linearize(self._gauge.problem.moved(start.state, step))
+        after = self._gauge.linearize(stepped(self._gauge.problem, start.state, step))
         if math.isnan(after.score.cost) and np.isfinite(after.state).all():
             self.undefined = after.state
         return after

@@ -38,7 +38,7 @@ def runner_of(kind: FactorType, dimension: int) -> Runner:
     if kind.startswith(CUSTOM):
         try:
             digest = with_callees(_loop_over(function), None)[1]
-        except (RecursionError, ValueError):  # it calls itself, or reads a name that is yet unset
+        except ValueError:  # it reads a name that is yet unset, which running it will report
             digest = ""
     return _runner(str(kind), function, len(kind.variables), digest)
 

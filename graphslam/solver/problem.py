@@ -12,7 +12,7 @@ from graphslam.model.graph import FactorGraph, G
 from graphslam.model.tables import Factors, Joint
 from graphslam.model.types import LANDMARK, POSE
 from graphslam.solver import assembly
-from graphslam.solver.layout import Layout
+from graphslam.solver.layout import Layout, columns_of
 from graphslam.solver.terms import JointTerm, Score, Term
 from graphslam.sparse.adjacency import components
 from graphslam.sparse.blocks import size
@@ -104,27 +104,16 @@ class Problem:
         return components(self.node_count, edges)
 
     @cached_property
-    def _carriers(self) -> Ints:
+    def carriers(self) -> Ints:
         """Each free landmark with a pose that saw it."""
         viewers = np.full(self.node_count, -1)
         for term in self.terms:
-            if term.kind.variables[:2] == (POSE, LANDMARK):
-                viewers[term.nodes[:, 1]] = term.nodes[:, 0]
+            if POSE in term.kind.variables and LANDMARK in term.kind.variables:
+                columns = columns_of(term.kind, self.dimension)
+                pose, landmark = (columns[term.kind.slots(own)[0]] for own in (POSE, LANDMARK))
+                viewers[term.nodes[:, landmark]] = term.nodes[:, pose]
         landmarks = np.flatnonzero((viewers >= 0) & ~self.fixed)
         return np.column_stack([viewers[landmarks], landmarks])
-
-    def moved(self, state: Floats, step: Floats) -> Floats:
-        """Take a step. Landmarks swing along with a pose, or a bend far back tears them off."""
-        moved, d = self.layout.retract(state, step), self.dimension
-        if self.layout.counts[LANDMARK]:
-            poses, landmarks = self._carriers.T
-            backwards = geometry.inverse(state[poses])
-            local = geometry.transform(backwards, state[landmarks, :d])
-            local += geometry.rotate(backwards, step[landmarks, :d]) - np.einsum(
-                "nij,nj->ni", geometry.point_motion(local), step[poses]
-            )
-            moved[landmarks, :d] = geometry.transform(moved[poses], local)
-        return moved
 
     def apply(self, state: Floats, graph: G) -> G:
         """Return the graph that this problem was made of, with `state` as its values."""

@@ -94,7 +94,7 @@ class Term(Table):
     def slowness(self, dimension: int) -> str | None:
         """Say why the residual runs as plain Python, if it does."""
         automatic = not self.kind.residual(dimension).with_jacobians
-        return differences.runner_of(self.kind, dimension).warning if automatic else None
+        return self._runner(dimension).warning if automatic else None
 
     def _evaluate(self, state: Floats, *, with_jacobians: bool) -> tuple[Floats, Floats]:
         d, nodes, rows = geometry.dimension_of(state), self.nodes, self.information.shape[1]
@@ -113,13 +113,19 @@ class Term(Table):
             jacobians = np.zeros(shape if with_jacobians else 0)
             factors = state[nodes], self.measurements, self.ids
             runner, wanted = (
-                differences.runner_of(self.kind, d),
+                self._runner(d),
                 jacobians if with_jacobians else None,
             )
             differences.differentiate(self.kind, runner, *factors, errors, wanted)
         if self._sensor_steps is not None and with_jacobians:
             jacobians[:, 0] @= self._sensor_steps
         return errors, jacobians
+
+    def _runner(self, dimension: int) -> differences.Runner:
+        """Looked up once, as that checks all the code and constants that the function reads."""
+        if "_known_runner" not in vars(self):
+            vars(self)["_known_runner"] = differences.runner_of(self.kind, dimension)
+        return vars(self)["_known_runner"]
 
     @cached_property
     def _sensor_steps(self) -> Floats | None:
