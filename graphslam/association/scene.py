@@ -23,7 +23,7 @@ from graphslam.solver.stepping import stepped
 from graphslam.solver.terms import Term
 
 NONE = -1
-_STEPS = Options(max_iterations=8, tolerance=1e-3)
+_STEPS = Options(max_iterations=8, tolerance=1e-3)  # enough to test pairs; later solves go on
 
 
 def takes_part(kind: FactorType) -> bool:

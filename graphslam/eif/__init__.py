@@ -8,7 +8,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from graphslam.eif.pruning import prune
     from graphslam.eif.steps import (
         InformationForm,
         chi2,
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
         solve,
     )
     from graphslam.solver.marginalizing import marginalize
+    from graphslam.solver.pruning import prune
 
 __all__ = [
     "InformationForm",
@@ -31,7 +31,7 @@ __all__ = [
     "reduce",
     "solve",
 ]
-_HOMES = {"marginalize": "solver.marginalizing", "prune": "eif.pruning"}
+_HOMES = {"marginalize": "solver.marginalizing", "prune": "solver.pruning"}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from graphslam.arrays import Floats, Ids
-from graphslam.eif.pruning import prune
 from graphslam.engines import optimize
 from graphslam.graph import Graph
 from graphslam.incremental.gating import Gatekeeper
@@ -26,12 +25,13 @@ from graphslam.model.marks import (
 from graphslam.model.tables import Trust
 from graphslam.result import Result, Summary, Termination
 from graphslam.solver.problem import Problem
+from graphslam.solver.pruning import prune
 
 # Handing iSAM2 a factor costs about ten times what a full solve spends on one. So a backlog of over
 # this share of the map, and of this many factors, is caught up with by a full solve.
 BACKLOG_SHARE, BACKLOG_FACTORS = 0.1, 200
 DRIFT = 0.01  # iSAM2 is rebuilt when its cost is above the optimum's by this share
-NEGLIGIBLE_COST = 1e-6
+NEGLIGIBLE_COST = 1e-6  # of chi2: a drift this small is rounding, and rebuilds nothing
 PRUNING_GROWTH = 1.2  # of a lifelong map's poses, from one pruning to the next
 
 log = logging.getLogger("graphslam.incremental")
@@ -39,7 +39,7 @@ log = logging.getLogger("graphslam.incremental")
 
 @dataclass(frozen=True)
 class Audit:
-    """A full solve that may run in another thread, while the engine takes more news."""
+    """A full solve that may run in another thread, while the engine takes more updates."""
 
     running: Graph
     epoch: int
@@ -54,7 +54,7 @@ class OnlineEngine:
 
     def __init__(self, dimension: int, batch_engine: str = "eif") -> None:
         self.graph = Graph(dimension)
-        """All news so far, as the last full solve judged them, with the callers' own guesses."""
+        """All updates so far, as the last full solve judged them, with the callers' own guesses."""
         self.summary: Summary | None = None
         self.warnings: list[str] = []
         self._batch_engine, self._factor_count = batch_engine, 0
@@ -68,11 +68,11 @@ class OnlineEngine:
 
     @property
     def settled(self) -> bool:
-        """Whether the estimate is that of a full solve of all news."""
+        """Whether the estimate is that of a full solve of all updates."""
         return self.summary is None or self.summary.termination is not Termination.INCREMENTAL
 
     @property
-    def awaits_verdicts(self) -> bool:
+    def awaits_full_solve(self) -> bool:
         """Whether loops close only in full solves."""
         return self._robust or self._unnamed
 
@@ -82,12 +82,12 @@ class OnlineEngine:
             self.graph = with_rejected(self.graph, ()) if self._robust else self.graph
             self._robust, self._lifelong, self._solved = robust, lifelong, None
 
-    def update(self, news: Graph, trust: dict[int, Trust]) -> None:
-        """Add the news, set factors' trust, and bring the estimate up to date."""
+    def update(self, update: Graph, trust: dict[int, Trust]) -> None:
+        """Add the new factors, set factors' trust, and bring the estimate up to date."""
         began = time.perf_counter()
-        small = news.factor_count <= max(BACKLOG_FACTORS, BACKLOG_SHARE * self._factor_count)
-        judged = self._step(news) if small and not trust else None
-        self.append(judged or news, trust)
+        small = update.factor_count <= max(BACKLOG_FACTORS, BACKLOG_SHARE * self._factor_count)
+        judged = self._step(update) if small and not trust else None
+        self.append(judged or update, trust)
         if judged:
             self._since_audit.append(judged)
             self._current, self._ahead = None, True
@@ -95,11 +95,11 @@ class OnlineEngine:
         elif self._factor_count:
             self.solve()
 
-    def append(self, news: Graph, trust: dict[int, Trust]) -> None:
+    def append(self, update: Graph, trust: dict[int, Trust]) -> None:
         """Like `update`, for a caller who has the map solved next."""
-        self.graph.extend(news)
-        self._factor_count += news.factor_count
-        self._unnamed |= needs_association(news)
+        self.graph.extend(update)
+        self._factor_count += update.factor_count
+        self._unnamed |= needs_association(update)
         apply_trust(self.graph, trust)
 
     def edit(self, change: Callable[[Graph], Graph]) -> None:
@@ -110,7 +110,7 @@ class OnlineEngine:
         return self.resume(optimize(self.graph, engine=self._batch_engine, robust=self._robust))
 
     def resume(self, solved: Result) -> Result:
-        """Go on from a solution of all news so far."""
+        """Go on from a solution of all updates so far."""
         if self._lifelong and len(solved.poses) > PRUNING_GROWTH * self._pruned_size:
             smaller = prune(solved.graph)
             self._pruned_size = len(smaller.poses)
@@ -186,22 +186,24 @@ class OnlineEngine:
     def _continued(self, solved: Graph) -> Result:
         """Add what has come since the audit began, without its matches to the old landmarks."""
         grown = solved.copy()
-        for news in self._since_audit:
-            matched = [table.ids[table.identities != 0] for table in news.factors.values()]
-            grown.extend(without_identities(news, np.concatenate([news.poses.ids[:0], *matched])))
+        for update in self._since_audit:
+            matched = [table.ids[table.identities != 0] for table in update.factors.values()]
+            grown.extend(
+                without_identities(update, np.concatenate([update.poses.ids[:0], *matched]))
+            )
         result = optimize(with_values_of(solved, grown), initialize=False)
-        if self.awaits_verdicts:
+        if self.awaits_full_solve:
             return replace(result, summary=_incremental(result.summary.seconds))
         return result
 
-    def _step(self, news: Graph) -> Graph | None:
-        """Return the news as iSAM2 took them in, if it did."""
+    def _step(self, update: Graph) -> Graph | None:
+        """Return the update as iSAM2 took it in, if it did."""
         if not self._solved or self.graph.joints:
             return None
         solved = self._solved.graph
         self._keeper = self._keeper or Gatekeeper(Isam(solved, qr=self._qr), solved, self._robust)
         try:
-            return self._keeper.admit(news)
+            return self._keeper.admit(update)
         except IsamFailure as failure:
             self._note(failure)
             return None

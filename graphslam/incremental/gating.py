@@ -1,4 +1,4 @@
-"""What iSAM2 is given of the news. The next full solve revises all of it with hindsight.
+"""What iSAM2 is given of each update. The next full solve revises all of it with hindsight.
 
 Sightings with no identity are matched to the landmarks that they fit. In a robust map, suspects
 that do not fit the running estimate are held back.
@@ -30,22 +30,22 @@ class Gatekeeper:
         self._names, self._spots = solved.landmarks.ids, solved.landmarks.values
         self._strays = np.empty((0, d)), np.empty((0, d, d)), np.empty(0, np.int64)
 
-    def admit(self, news: Graph) -> Graph | None:
-        """Return the news with their matches and rejections, or None where `Isam.add` gives up."""
-        if not (self._robust or needs_association(news)):
-            return news if self.isam.add(news) else None
-        if len(variables_of(news)) > 2:  # iSAM2 has only poses and landmarks
+    def admit(self, update: Graph) -> Graph | None:
+        """Return the update with its matches and rejections, or None where `Isam.add` gives up."""
+        if not (self._robust or needs_association(update)):
+            return update if self.isam.add(update) else None
+        if len(variables_of(update)) > 2:  # iSAM2 has only poses and landmarks
             return None
-        fresh = news.landmarks.ids[~self.isam.has_landmarks(news.landmarks.ids)]
+        fresh = update.landmarks.ids[~self.isam.has_landmarks(update.landmarks.ids)]
 
         def testable(table: Factors) -> Mask:
             known = ~np.isin(table.landmark_ids, fresh).any(axis=1)
             return self._robust & is_suspect(table) & known & table.has_variables
 
-        if not self.isam.add(news.filter_factors(lambda table: ~testable(table))):
+        if not self.isam.add(update.filter_factors(lambda table: ~testable(table))):
             return None
-        read = self.isam.read_few(news)
-        judged, later = news.copy(), [news.poses.ids[:0]]
+        read = self.isam.read_few(update)
+        judged, later = update.copy(), [update.poses.ids[:0]]
         if (suspects := read.filter_factors(testable)).factors:
             candidates = OutlierProblem.of(suspects)
             limits = np.array(
@@ -56,16 +56,16 @@ class Gatekeeper:
             later.append(candidates.ids[fit])
         new = np.isin(read.landmarks.ids, fresh)
         self._remember(read.landmarks.ids[new], read.landmarks.values[new])
-        if any((~table.has_variables & ~table.left_out).any() for table in news.factors.values()):
+        if any((~table.has_variables & ~table.left_out).any() for table in update.factors.values()):
             judged = self._matched(judged, read)
             later += [
-                t.ids[t.has_variables != news.factors[k].has_variables]
+                t.ids[t.has_variables != update.factors[k].has_variables]
                 for k, t in judged.factors.items()
             ]
         rest = judged.filter_factors(lambda table: np.isin(table.ids, np.concatenate(later)))
         return judged if not rest.factors or self.isam.add(rest) else None
 
-    def _matched(self, news: Graph, read: Graph) -> Graph:
+    def _matched(self, update: Graph, read: Graph) -> Graph:
         sightings = SightingTable.of(read.filter_factors(lambda table: ~table.has_variables))
         poses, scans = (
             read.poses.values[sightings.poses],
@@ -100,13 +100,13 @@ class Gatekeeper:
             )
         )
         tables = []
-        for table in news.factors.values():
+        for table in update.factors.values():
             if (rows := np.isin(table.ids, list(chosen))).any():
                 variables, identities = table.variables.copy(), table.identities.copy()
                 variables[rows, 1] = [chosen[factor] for factor in table.ids[rows].tolist()]
                 identities[rows] = Identity.MATCHED
                 tables.append(replace(table, variables=variables, identities=identities))
-        matched = with_tables(news, *tables)
+        matched = with_tables(update, *tables)
         matched.add_landmarks(np.array(list(chosen.values()), np.uint64))
         return matched
 

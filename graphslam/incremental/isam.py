@@ -1,4 +1,4 @@
-"""GTSAM's iSAM2, started from a solved graph and extended by news that hang on to it."""
+"""GTSAM's iSAM2, started from a solved graph and extended by updates that hang on to it."""
 
 from dataclasses import replace
 from typing import Any
@@ -31,7 +31,7 @@ class IsamFailure(Exception):
 
 
 class Isam:
-    """The solver is built when the first news fit, as that costs more than a full solve."""
+    """The solver is built when the first update fits, as that costs more than a full solve."""
 
     def __init__(self, solved: Graph, *, qr: bool) -> None:
         self._qr = qr
@@ -44,20 +44,20 @@ class Isam:
         self._parts = dict(zip(self._first_keys, problem.parts.tolist(), strict=False))
         self._anchored = set(problem.parts[self._gauge.anchors].tolist())
 
-    def add(self, news: Graph) -> bool:
-        """Take in the news, or return False, after which only reading is allowed.
+    def add(self, update: Graph) -> bool:
+        """Take in an update, or return False, after which only reading is allowed.
 
-        That is the case if they start or join a part, fix or free a variable, tie down a part that
-        we anchor, or leave anything undetermined, and in a map with other types of variable.
+        That is the case if it starts or joins a part, fixes or frees a variable, ties down a part
+        that we anchor, or leaves anything undetermined, and in a map with other types of variable.
         """
-        problem, keys = Problem.of(news), self._keys(news)
+        problem, keys = Problem.of(update), self._keys(update)
         if not (problem.layout.is_classic and self._gauge.problem.layout.is_classic):
             return False
         parts = np.array([self._parts.get(key, -1) for key in keys], np.int64)
         known = parts >= 0
         if self._gauge.free is not None or problem.fixed.any() or not _hangs_on(problem, known):
             return False
-        if any(table.freed.any() for table in variables_of(news)):
+        if any(table.freed.any() for table in variables_of(update)):
             return False
         inherited = np.full(len(keys), -1)
         inherited[problem.parts[known]] = parts[known]
@@ -164,12 +164,12 @@ def _with_native_sightings(problem: Problem) -> Problem:
     return replace(problem, terms=[term for term in terms if len(term)])
 
 
-def _hangs_on(news: Problem, known: Mask) -> bool:
+def _hangs_on(update: Problem, known: Mask) -> bool:
     """Whether relative poses lead to each new pose, and each new landmark is seen whole."""
-    bodies, reached = components(news.node_count, news.pose_edges), np.zeros_like(known)
+    bodies, reached = components(update.node_count, update.pose_edges), np.zeros_like(known)
     reached[bodies[known]] = True
-    if news.node_count > news.pose_count:
-        reached[whole_sightings(news)[0][:, 1]] = True
+    if update.node_count > update.pose_count:
+        reached[whole_sightings(update)[0][:, 1]] = True
     return bool(reached[bodies].all())
 
 

@@ -20,7 +20,7 @@ SURPRISE_RAD = 0.2  # a miss of this share of its lever arm suggests that the he
 SURPRISES = 5  # so many end a stage; fewer may be bad readings
 LEAST_GROWTH = 1.02  # keeps the work of all stages linear in the length of the path
 BLIND_GROWTH = 1.25  # for ranges or bearings alone, which predict no point to miss
-_STAGE = Options(max_iterations=4, tolerance=1e-2)
+_STAGE = Options(max_iterations=4, tolerance=1e-2)  # rough, as each later stage goes on
 
 
 def position_targets(problem: Problem) -> tuple[Ints, Floats, Floats]:

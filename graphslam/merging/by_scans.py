@@ -33,7 +33,7 @@ SLACK_M, SLACK_RAD = 0.3, 0.06  # by which two matches of one place may differ
 BENDING = 0.03  # of the distance between two places, which adds to SLACK_M
 WITNESSES, PLENTY = 3, 8  # places that must agree on a transform, and that end the search
 PLACED = Window(1.5, 0.2)  # where links or a given transform have put a map already
-REFINING = Window(3 * CELL_M, 0.05)
+REFINING = Window(3 * CELL_M, 0.05)  # metres and radians: what the coarse search may miss by
 
 
 @dataclass(frozen=True, eq=False)

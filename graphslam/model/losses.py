@@ -1,4 +1,4 @@
-"""Robust losses, which bound the pull of a bad measurement."""
+"""Robust losses, which bound the influence of a bad measurement."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -31,7 +31,7 @@ class Huber(Loss):
 
 @dataclass(frozen=True)
 class Cauchy(Loss):
-    """scale² · log(1 + eᵀΩe / scale²): the pull of a far outlier fades to nothing."""
+    """scale² · log(1 + eᵀΩe / scale²): the influence of a far outlier fades to nothing."""
 
     code: ClassVar[int] = CAUCHY
     scale: float = 2.385

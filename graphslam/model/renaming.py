@@ -10,7 +10,7 @@ from graphslam.model.graph import FactorGraph, G, variables_of, with_tables
 from graphslam.model.tables import Table
 from graphslam.model.types import POSE, VariableType
 
-SYMBOLS = 26
+SYMBOLS = 26  # the letters a to z
 INDEX_BITS = 56  # of a symbol key; a letter stands above them
 
 

@@ -16,7 +16,7 @@ from graphslam.model.validation import (
     refuse,
 )
 
-FARTHEST_M = 1e6
+FARTHEST_M = 1e6  # no sensor reaches this far, so a larger range has the wrong unit
 
 
 class State(StrEnum):

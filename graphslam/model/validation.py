@@ -13,7 +13,7 @@ from graphslam.model.errors import GraphError
 
 # Far beyond any real value, yet no sum of squares of such numbers overflows.
 LARGEST_VALUE = 1e15
-LARGEST_INFORMATION = 1e40
+LARGEST_INFORMATION = 1e40  # likewise
 # An eigenvalue this far below zero, as a share of the largest, is rounding in a singular matrix.
 EIGENVALUE_SLACK = 1e-12
 _NOT_FINITE = f" {{}} is not finite or exceeds {LARGEST_VALUE:g}; correct or remove the item"

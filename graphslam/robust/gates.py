@@ -18,13 +18,13 @@ LOOSEST = 10  # times the 90th percentile, if that is more than the stated noise
 LEAST_TYPICAL = 1e-4  # measurements with no noise at all still have rounding
 
 
-class Gate(NamedTuple):
+class Threshold(NamedTuple):
     limit: float
     typical: float
     """About the 90th percentile of true factors."""
 
 
-def gate(accepted: Floats, others: Floats, sharp: Floats, size: int) -> Gate:
+def gate(accepted: Floats, others: Floats, sharp: Floats, size: int) -> Threshold:
     """Judge by the distances of one kind's factors: those in use, and those left out.
 
     `sharp` holds those, in use or not, that the map predicts well.
@@ -32,7 +32,7 @@ def gate(accepted: Floats, others: Floats, sharp: Floats, size: int) -> Gate:
     middle, rare, stated = quantiles(size)
     if not len(accepted):
         best = np.percentile(others, 5) if len(others) else size
-        return Gate(stated, float(np.clip(best, LEAST_TYPICAL, size)))
+        return Threshold(stated, float(np.clip(best, LEAST_TYPICAL, size)))
     median, ninetieth = np.percentile(accepted, [50, 90])
     typical, every = max(min(ninetieth, 6 * median), LEAST_TYPICAL), np.append(accepted, others)
     # A few distances say little of the noise, and with no sign of false factors none is sought.
@@ -51,4 +51,4 @@ def gate(accepted: Floats, others: Floats, sharp: Floats, size: int) -> Gate:
     inside, crowd, plain = np.histogram(sharp / edge, [0, 1, 10, np.inf])[0]
     if min(crowd, plain) > max(inside / 10, 10):
         limit = min(limit, edge)
-    return Gate(limit, typical)
+    return Threshold(limit, typical)

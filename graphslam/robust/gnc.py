@@ -13,7 +13,7 @@ from graphslam.solver.problem import Problem
 
 SHRINKING = 4  # of the squared scale, at each stage
 MOST_STAGES = 12  # beyond which the scale shrinks faster instead
-_STAGE = Options(max_iterations=3, tolerance=1e-3)
+_STAGE = Options(max_iterations=3, tolerance=1e-3)  # rough, as each later stage goes on
 
 
 def graduate(gauge: Gauge, state: Floats, soft: Mask, final: Floats) -> Floats:

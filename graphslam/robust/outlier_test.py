@@ -21,7 +21,7 @@ LONG_LOOP, VERY_LONG_LOOP = 4.5, 20
 UNCHECKED = 1e-5  # a residual that keeps this share of its variance is the only word on its nodes
 TIGHT_REACH = 5  # poses, between closures that are tested as one
 BENEFIT = 0.25  # the power of their count by which their gate widens
-_ROUND = Options(max_iterations=10, tolerance=1e-3)
+_ROUND = Options(max_iterations=10, tolerance=1e-3)  # the statistics need no more digits
 
 
 @dataclass(frozen=True)

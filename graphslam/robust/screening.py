@@ -24,7 +24,7 @@ from graphslam.solver.gauge import Gauge
 from graphslam.solver.options import Options
 
 MOST_BRIDGINGS = 30  # rounds of joining parts; each joins at least two
-_SOFT = Options(max_iterations=30, tolerance=1e-4)
+_SOFT = Options(max_iterations=30, tolerance=1e-4)  # reweighting converges slowly
 
 
 def screen(graph: Graph, options: Options, maps: Ints | None = None) -> tuple[Graph, Graph]:

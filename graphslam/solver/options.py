@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from graphslam.graph import Graph
 from graphslam.model.errors import InputError
+from graphslam.model.graph import FactorGraph
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Options:
     max_iterations: int = 200
     tolerance: float = 1e-6
     progress: Callable[[int, float], None] | None = None
-    screened: Graph | None = None
+    screened: FactorGraph | None = None
     """The graph as association or robust screening left it: a start in place of the guess."""
 
     def __post_init__(self) -> None:

@@ -29,20 +29,20 @@ def solve_with_old_factor(
     One round is enough where xᵀ·vector comes to no more than `negligible`.
     """
     direction, residual, solution = factor.solve(vector), vector, np.zeros_like(vector)
-    slope, total = inner(residual, direction), 0.0
+    rho, total = inner(residual, direction), 0.0
     for done in range(affordable_rounds(factor) + 1):
         pushed = matrix @ direction
         curvature = inner(direction, pushed)
-        if not curvature > 0 or (not done and not 1 / MISFIT < slope / curvature < MISFIT):
+        if not curvature > 0 or (not done and not 1 / MISFIT < rho / curvature < MISFIT):
             break
-        length = slope / curvature
+        length = rho / curvature
         solution += length * direction
-        total += length * slope
-        if total <= negligible or length * slope <= LAST_GAIN * total:
+        total += length * rho
+        if total <= negligible or length * rho <= LAST_GAIN * total:
             return solution
         if done < affordable_rounds(factor):
             residual = residual - length * pushed
             correction = factor.solve(residual)
-            before, slope = slope, inner(residual, correction)
-            direction = correction + slope / before * direction
+            before, rho = rho, inner(residual, correction)
+            direction = correction + rho / before * direction
     return None

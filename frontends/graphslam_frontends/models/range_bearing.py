@@ -6,6 +6,7 @@ import numpy as np
 
 from graphslam.arrays import Floats
 from graphslam.compiled import helper
+from graphslam.geometry import polar
 from graphslam.geometry.algebra import wrap
 
 
@@ -26,11 +27,10 @@ def innovation(pose: Floats, x: float, y: float, sighting: Floats) -> tuple[floa
 
     By the robot's position the Jacobians are the opposite, and by its heading they are (0, -1).
     """
-    dx, dy = x - pose[0], y - pose[1]
-    square = max(dx * dx + dy * dy, 1e-12)
-    distance = math.sqrt(square)
-    turn = wrap(sighting[1] - math.atan2(dy, dx) + pose[2])
-    return sighting[0] - distance, turn, dx / distance, dy / distance, -dy / square, dx / square
+    offset = x - pose[0], y - pose[1]
+    (distance, bearing), (along, across) = polar.planar(offset), polar.planar_jacobian(offset)
+    turn = wrap(sighting[1] - bearing + pose[2])
+    return sighting[0] - distance, turn, along[0], along[1], across[0], across[1]
 
 
 @helper

@@ -48,7 +48,7 @@ function describeSolve(solve) {
   drawCosts(byId("costs"), solve.costs);
 }
 
-// Rows that stay are not made anew, so that a live map's news never swallow a click.
+// Rows that stay are not made anew, so that a live map's updates never swallow a click.
 function listLayers(stage) {
   const list = byId("layers");
   const old = new Map([...list.children].map((row) => [row.dataset.key, row]));

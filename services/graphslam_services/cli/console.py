@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from graphslam.result import Result
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
-LISTED = 10
+LISTED = 10  # items in a report for people; --json has them all
 PATIENCE_S = 5  # how long a command that sends no data waits for its server
 
 RobustFlag = Annotated[

@@ -18,7 +18,7 @@ from graphslam_services.workers.sessions import Session
 from graphslam_services.workers.snapshots import Snapshots
 
 
-class Landmarks:
+class LandmarkRequests:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._editing: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()

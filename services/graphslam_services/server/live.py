@@ -20,7 +20,7 @@ from graphslam_services.store.reader import MapRow
 from graphslam_services.store.writer import Writer
 from graphslam_services.workers import sessions
 from graphslam_services.workers.process import ATTEMPTS, Worker, WorkerDied
-from graphslam_services.workers.sessions import Session, State
+from graphslam_services.workers.sessions import PublishedState, Session
 
 T = TypeVar("T")
 
@@ -120,7 +120,7 @@ class LiveMap:
         for task in self._tasks:
             task.cancel()
 
-    def _publish(self, state: State) -> None:
+    def _publish(self, state: PublishedState) -> None:
         if state.serial > self.serial:
             self.serial, self.update = state.serial, MapUpdate.FromString(state.update)
             metrics.UPDATE.labels(self.update.estimate.engine).observe(self.update.estimate.seconds)

@@ -23,7 +23,7 @@ from graphslam_services.server.gate import Gate
 from graphslam_services.server.health import Health
 from graphslam_services.server.ingest import Ingest
 from graphslam_services.server.jobs import Jobs
-from graphslam_services.server.landmarks import Landmarks
+from graphslam_services.server.landmarks import LandmarkRequests
 from graphslam_services.server.localization import Localization
 from graphslam_services.server.network import Network
 from graphslam_services.server.tokens import Tokens
@@ -72,7 +72,7 @@ async def run(
                 Catalogue(backend),
                 Ingest(backend),
                 Estimates(backend),
-                Landmarks(backend),
+                LandmarkRequests(backend),
                 Localization(backend),
                 jobs,
             ),

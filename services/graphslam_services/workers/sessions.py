@@ -42,7 +42,7 @@ T = TypeVar("T")
 _sessions: dict[int, "Session"] = {}
 
 
-class State(NamedTuple):
+class PublishedState(NamedTuple):
     serial: int
     """Grows with each new estimate, also from one worker to the next."""
     update: bytes
@@ -76,7 +76,7 @@ def drop(map_id: int) -> None:
 
 class Session:
     _revision: int
-    _state: State | None
+    _state: PublishedState | None
 
     def __init__(self, folder: Path, row: MapRow) -> None:
         self.lock = threading.Lock()
@@ -106,14 +106,14 @@ class Session:
         self._revision = row.revision
         self._changed()
 
-    def state(self) -> State:
+    def state(self) -> PublishedState:
         if self._state is None:
             update = MapUpdate(corrections=self._corrections())
             engine, sequences = self._engine, self._decoder.sequences
             assert engine.summary
             estimate = to_estimate(engine.summary, engine.warnings, self._revision, sequences)
             update.estimate.CopyFrom(estimate)
-            self._state = State(self._serial, update.SerializeToString())
+            self._state = PublishedState(self._serial, update.SerializeToString())
         return self._state
 
     def settle(self) -> bool:
@@ -128,7 +128,7 @@ class Session:
                 optimum = audit.solve()
             engine.conclude(audit, optimum)
             self._changed()
-        return engine.awaits_verdicts
+        return engine.awaits_full_solve
 
     def adopt(self, checkpoint: Checkpoint) -> None:
         if checkpoint.revision == self._revision:
@@ -140,7 +140,7 @@ class Session:
         with self._unlocked():  # scans take a while to pack
             return Checkpoint.of(*moment)
 
-    def changes(self, since_serial: int, since_revision: int) -> tuple[State, list[bytes]]:
+    def changes(self, since_serial: int, since_revision: int) -> tuple[PublishedState, list[bytes]]:
         self._snapshot()
         return self.state(), self._snapshots.changes(since_serial, since_revision)
 

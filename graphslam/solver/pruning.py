@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.graph import Graph
+from graphslam.model.graph import G
 from graphslam.model.tables import Factors
 from graphslam.solver.marginalizing import KEPT, remove, solved_problem, with_belongings
 from graphslam.solver.problem import Problem
@@ -18,7 +18,7 @@ LEAST_CELL_M = 0.25  # so that a robot that mostly stands still has places too
 _NEWEST = -2
 
 
-def prune(graph: Graph) -> Graph:
+def prune(graph: G) -> G:
     """Return a solved graph without the poses of repeat visits. Its size then follows the area.
 
     They are marginalised region by region. The odometry from one region to the next is dropped
