@@ -140,16 +140,16 @@ def pomdp(first):
         horizon = 7 - world.actions  # 5 steps with 2 states, down to 3 with 4
         belief = rng.dirichlet([3] * world.actions)
         best, particles = beliefs.searched(world, belief, horizon), beliefs.particles_of(belief)
-        policies = {k: solve_monte_carlo(world, particles, k) for k in range(1, horizon + 1)}
+        policy = solve_monte_carlo(world, particles, horizon)
         acted = beliefs.searched(
-            world, belief, horizon, lambda b, k, by=policies: by[k].action(beliefs.particles_of(b))
+            world, belief, horizon, lambda b, k, by=policy: by.action(beliefs.particles_of(b), k)
         )
         blind = type(world)(
             world.transitions, np.ones((*world.rewards.shape, 1)), world.rewards, 0.95
         )
         exact, sampled = (
             solve_exact(world, horizon).value(belief),
-            policies[horizon].value(particles),
+            policy.value(particles),
         )
         rows.append(
             np.array([exact, sampled, acted, beliefs.searched(blind, belief, horizon)]) / best

@@ -15,6 +15,8 @@ def test_both_solvers_against_a_search_of_the_policy_tree(seed):
     particles = particles_of(beliefs[0])
     sampled = solve_monte_carlo(world, particles, horizon, beliefs=60)
     assert sampled.value(particles) == pytest.approx(values[0], rel=0.05)
+    acted = searched(world, beliefs[0], horizon, lambda b, k: sampled.action(particles_of(b), k))
+    assert acted > 0.95 * values[0]
 
 
 def test_the_tiger_is_listened_for_until_it_is_clear_where_it_is():

@@ -144,22 +144,25 @@ class MonteCarloPolicy:
 
     world: Simulator
     beliefs: KDTree
-    action_values: Floats
+    stages: list[Floats]
+    """By belief and action, with one step to go, with two, and so on."""
 
-    def value(self, particles: NDArray[Any]) -> float:
-        return float(self._at(self.world.features(particles).mean(axis=0)[None]).max())
+    def value(self, particles: NDArray[Any], steps: int | None = None) -> float:
+        """`steps` are those to go, by default the whole horizon."""
+        return float(self._at(self.world.features(particles).mean(axis=0)[None], steps).max())
 
-    def action(self, particles: NDArray[Any]) -> int:
-        return int(self._at(self.world.features(particles).mean(axis=0)[None]).argmax())
+    def action(self, particles: NDArray[Any], steps: int | None = None) -> int:
+        return int(self._at(self.world.features(particles).mean(axis=0)[None], steps).argmax())
 
-    def _at(self, features: Floats) -> Floats:
+    def _at(self, features: Floats, steps: int | None = None) -> Floats:
+        if steps is not None and not 1 <= steps <= len(self.stages):
+            raise InputError(f"steps is {steps}; it must be from 1 to {len(self.stages)}")
+        values = self.stages[(steps or 0) - 1]
         distances, rows = self.beliefs.query(
             features, range(1, min(NEIGHBOURS, self.beliefs.n) + 1)
         )
         weights = 1 / (distances + 1e-12)
-        return np.einsum(
-            "nk,nka->na", weights / weights.sum(axis=1)[:, None], self.action_values[rows]
-        )
+        return np.einsum("nk,nka->na", weights / weights.sum(axis=1)[:, None], values[rows])
 
 
 def solve_monte_carlo(
@@ -188,10 +191,10 @@ def solve_monte_carlo(
         depths.append(0 if ended else depths[row] + 1)
     tree = KDTree([world.features(own).mean(axis=0) for own in sets[:beliefs]])
     now, futures = np.reshape(rewards, (beliefs, -1)), np.vstack(successors)
-    policy = MonteCarloPolicy(world, tree, now)
+    policy = MonteCarloPolicy(world, tree, [now])
     for _ in range(horizon - 1):
         later = policy._at(futures).max(axis=1).reshape(*now.shape, -1).mean(axis=2)
-        policy = MonteCarloPolicy(world, tree, now + world.discount * later)
+        policy.stages.append(now + world.discount * later)
     return policy
 
 
