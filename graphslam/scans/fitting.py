@@ -16,7 +16,7 @@ BEAM_GAP_PER_M = 0.01  # two beams hit a small thing in different places
 WIDEST_M, NARROWEST_M = 0.25, 0.04  # of the robust loss, which narrows as the fit goes on
 FITTING_M = 0.06
 # Noise in the normals of a bare corridor's walls may feign this share of information along it.
-FEIGNED = 0.002
+FEIGNED = 0.0005
 ONE_SIDED = 0.5  # the credit of a pair in which only one or neither has a normal
 MOST_STEPS = 25
 
@@ -41,12 +41,18 @@ def descend(
     guess: Floats,
     prior: Floats,
     pose: Floats,
+    steps: int,
     work: Floats,
+    misses: Floats,
 ) -> float:
-    """Gauss-Newton. `work[0]` ends as the scan's normal equations, [H | g]."""
+    """Gauss-Newton. `work[0]` ends as the scan's normal equations, [H | g].
+
+    `misses` gets each point's squared distance from its partner, in units of the most that counts
+    as fitting, or -1 if it has none.
+    """
     scan, both, scale_m, share = work[0], work[1], WIDEST_M, 0.0
-    for _ in range(MOST_STEPS):
-        share = _linearize(elements, starts, left, bottom, width, outline, pose, scale_m, work)
+    for _ in range(steps):
+        share = _linearize(elements, starts, left, bottom, width, outline, pose, scale_m, work, misses)
         _forget_feigned(scan, work[2])
         for i in range(3):
             both[i, 3] = scan[i, 3]
@@ -80,6 +86,7 @@ def _linearize(
     pose: Floats,
     scale_m: float,
     work: Floats,
+    misses: Floats,
 ) -> float:
     """Pair each point with the nearest element that faces its way. Return the share that fits.
 
@@ -91,7 +98,8 @@ def _linearize(
         for j in range(4):
             system[i, j] = vouched[i, j] = 0.0
     cos, sin, fitting = math.cos(pose[2]), math.sin(pose[2]), 0.0
-    for point in outline:
+    for k in range(len(outline)):
+        point, misses[k] = outline[k], -1.0
         arm_x, arm_y = cos * point[0] - sin * point[1], sin * point[0] + cos * point[1]
         nx, ny = cos * point[2] - sin * point[3], sin * point[2] + cos * point[3]
         x, y = pose[0] + arm_x, pose[1] + arm_y
@@ -117,7 +125,8 @@ def _linearize(
         range2 = arm_x**2 + arm_y**2
         variance = NOISE_M**2 + NOISE_PER_M**2 * range2
         slack = variance / NOISE_M**2
-        fitting += 1 / (1 + (miss / slack / FITTING_M**2) ** 2)
+        misses[k] = miss / slack / FITTING_M**2
+        fitting += 1 / (1 + misses[k] ** 2)
         trust = 1 / (1 + miss / slack / (2 * scale_m) ** 2) ** 2
         weight = trust / variance / (1 if straight else 2)
         _add_row(system, arm_x, arm_y, nx, ny, dx, dy, weight)

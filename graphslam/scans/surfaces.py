@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graphslam.arrays import Floats, Ints, frozen
+from graphslam.arrays import Floats, Ints, Mask, frozen
 from graphslam.compiled import kernel
-from graphslam.scans.fitting import BUCKET_M, FITTING_M, bucket_of, descend
+from graphslam.scans.fitting import BUCKET_M, FITTING_M, MOST_STEPS, bucket_of, descend
 
 CELLS = 8  # along a bucket
 CELL_M = BUCKET_M / CELLS
@@ -46,8 +46,15 @@ class Surface:
         """Find the pose of least cost near `start`, given a guess with information `prior`."""
         pose, work = np.array(guess if start is None else start), np.empty((3, 3, 4))
         given = frozen(outline), frozen(guess), frozen(prior)
-        share = descend(self.elements, *self._index, *given, pose, work)
+        misses = np.empty(len(outline))
+        share = descend(self.elements, *self._index, *given, pose, MOST_STEPS, work, misses)
         return Fit(pose, work[0, :, :3], share)
+
+    def grade(self, outline: Floats, pose: Floats) -> tuple[Mask, Mask]:
+        """Mark the points that lie on the surface at a pose, and those that narrowly miss it."""
+        given, misses = (frozen(outline), frozen(pose), frozen(np.eye(3))), np.empty(len(outline))
+        descend(self.elements, *self._index, *given, pose.copy(), 1, np.empty((3, 3, 4)), misses)
+        return (misses >= 0) & (misses < 0.5), misses > 1.5  # those between are undecided
 
 
 @kernel

@@ -39,7 +39,7 @@ class Loops:
         self._graph = Graph()
         self._steps: list[Closure] = []  # these two wait to join the graph at the next solve
         self._closures: list[Closure] = []
-        self._poses: Floats = np.empty((0, 3))
+        self.poses: Floats = np.empty((0, 3))
         self._foci: Floats = np.empty((0, 2))
         self._own_foci: list[Floats] = []
         self._edges = np.empty((0, 4))  # two key frames; the variances of position and heading
@@ -49,10 +49,10 @@ class Loops:
 
     def add(self, motion: Floats, covariance: Floats) -> list[Closure]:
         """Take in the newest key frame, given from the one before, and return its closures."""
-        k = len(self._poses)
-        pose = geometry.compose(self._poses[-1], motion) if k else motion
+        k = len(self.poses)
+        pose = geometry.compose(self.poses[-1], motion) if k else motion
         self._own_foci.append(focus_of(self._frames[k]))
-        self._poses = np.vstack([self._poses, pose])
+        self.poses = np.vstack([self.poses, pose])
         self._foci = np.vstack([self._foci, geometry.transform(pose, self._own_foci[k])])
         self._linked.append([])
         if k:
@@ -62,10 +62,10 @@ class Loops:
 
     def review(self) -> list[Closure]:
         """Return the closures that the finished map reveals, such as those just before a loop."""
-        if len(self._poses) > YOUNGEST:
+        if len(self.poses) > YOUNGEST:
             self._solve()
         found = []
-        for k in range(len(self._poses)):
+        for k in range(len(self.poses)):
             found += self._accept(self._close(k, search=False))
         return found
 
@@ -81,7 +81,7 @@ class Loops:
         found = []
         for i in nearest_of_each_visit(distances_m, near, MOST_VISITS):
             if len(self._linked[k]) < MOST_VISITS and not self._is_linked(i, k):
-                found += self._match(i, k, geometry.between(self._poses[i], self._poses[k]))
+                found += self._match(i, k, geometry.between(self.poses[i], self.poses[k]))
         if search:
             far = (distances_m < NEAR_M + radii_m) & (radii_m >= TRUSTED_M)
             outline = None
@@ -98,8 +98,8 @@ class Loops:
     def _windows_of(self, k: int) -> tuple[Floats, Floats]:
         """Bound the error of key frame k, seen from each other, by the best chain between them."""
         a, b = self._edges[:, :2].T.astype(np.int32)
-        levers = ((self._poses[b, :2] - self._poses[k, :2]) ** 2).sum(axis=1)
-        shape, (position, heading) = (len(self._poses),) * 2, self._edges[:, 2:].T
+        levers = ((self.poses[b, :2] - self.poses[k, :2]) ** 2).sum(axis=1)
+        shape, (position, heading) = (len(self.poses),) * 2, self._edges[:, 2:].T
         chains = csr_array((position + heading * levers, (a, b)), shape)
         radii_m = SIGMAS * np.sqrt(dijkstra(chains, False, k))
         angles_rad = SIGMAS * np.sqrt(dijkstra(csr_array((heading, (a, b)), shape), False, k))
@@ -111,7 +111,7 @@ class Loops:
 
     def _search(self, i: int, k: int, outline: Floats, window: Window) -> list[Closure]:
         """Return what is found once enough searches from different key frames agree."""
-        guess = geometry.between(self._poses[i], self._poses[k])
+        guess = geometry.between(self.poses[i], self.poses[k])
         place = self._visits.search(i, outline, guess, window)
         if not place or not place.unique or not (found := self._match(i, k, place.pose)):
             return []
@@ -130,7 +130,7 @@ class Loops:
 
     def _agree(self, older: Closure, newer: Closure) -> bool:
         """Whether both put the newer one's key frame in the same place."""
-        poses = self._poses
+        poses = self.poses
         onward = geometry.between(poses[older.later], poses[newer.later])
         by_older = geometry.compose(geometry.compose(poses[older.earlier], older.motion), onward)
         miss = geometry.between(by_older, geometry.compose(poses[newer.earlier], newer.motion))
@@ -144,8 +144,8 @@ class Loops:
         for c in closures:
             self._note(c)
             self._linked[c.later].append(c.earlier)
-            expected = geometry.compose(self._poses[c.earlier], c.motion)
-            miss = geometry.between(expected, self._poses[c.later])
+            expected = geometry.compose(self.poses[c.earlier], c.motion)
+            miss = geometry.between(expected, self.poses[c.later])
             surprised |= np.hypot(*miss[:2]) > SURPRISE_M or abs(miss[2]) > SURPRISE_RAD
         if surprised:
             self._solve()
@@ -160,8 +160,8 @@ class Loops:
         add_closures(self._graph, self._steps, kind=Kind.ODOMETRY)
         add_closures(self._graph, self._closures)
         self._steps, self._closures, self._windows = [], [], None
-        graph = self._graph.with_values(self._poses, np.empty((0, 2)))
+        graph = self._graph.with_values(self.poses, np.empty((0, 2)))
         result = graphslam.optimize(graph, initialize=False, tolerance=ROUGHLY)
-        self._graph, self._poses = result.graph, result.poses.values
-        self._foci = geometry.transform(self._poses, np.array(self._own_foci))
+        self._graph, self.poses = result.graph, result.poses.values
+        self._foci = geometry.transform(self.poses, np.array(self._own_foci))
         return result.chi2

@@ -1,17 +1,32 @@
 """From scans to a solved graph."""
 
+import math
 from collections.abc import Callable, Iterable
+from dataclasses import fields
 
 import numpy as np
 
 import graphslam
+from graphslam import geometry
+from graphslam.arrays import Floats
 from graphslam.graph import Graph
 from graphslam.model.errors import InputError
-from graphslam.result import Result
 from graphslam.scans.closures import Closure, add_closures
+from graphslam.scans.doubts import Doubt, LaserResult
+from graphslam.scans.hypothesis import KeyStep, TrackedScan
+from graphslam.scans.mounting import mounting_warning, with_mounting_found
+from graphslam.scans.submaps import KeyFrame
+from graphslam.scans.tracking import Tracker
+from graphslam_frontends.laser.diagnosis import Diagnosis, warnings_of
 from graphslam_frontends.laser.loops import Loops
-from graphslam_frontends.laser.tracking import Step, Tracker
 from graphslam_frontends.logs.readings import Scan
+
+# Metres and radians. No step is better than this, as the local map has errors too.
+FLOOR = np.diag([0.005, 0.005, 0.001]) ** 2
+FLOOR_STEP = 0.4  # metres and radians; beyond this usual step, the map thins and the floor rises
+# Of odometry's information, the share that goes into its own factor. The rest stays with the scan
+# match, which would be singular in a bare corridor, and could not hold the graph together alone.
+ODOMETRY_SHARE = 0.9
 
 
 class LaserFrontEnd:
@@ -21,68 +36,106 @@ class LaserFrontEnd:
     """
 
     def __init__(self) -> None:
-        self._tracker = Tracker()
-        self._loops = Loops(self._tracker.frames)
+        self._tracker, self._diagnosis = Tracker(), Diagnosis()
+        self._frames: list[KeyFrame] = []
+        self._loops = Loops(self._frames)
         self._waypoints: list[tuple[float, ...]] = []  # the key frame, the stamp and the offset
-        self._scan_count = self._factor_count = 0
+        self._factor_count = 0
 
     def add(self, scan: Scan) -> Graph | None:
-        """Return the news, if this scan is a key frame."""
-        step, news = self._tracker.track(scan), None
-        self._scan_count += 1
-        if step.is_key:
-            news = self._key_frame(scan, step)
-        self._waypoints.append((len(self._tracker.frames) - 1, scan.stamp_s, *step.offset))
-        return news
+        """Return an update, if there are new key frames. Up to six scans may be held back."""
+        return self._take(self._tracker.track(scan))
 
     def finish(self) -> Graph:
-        """Return the last news, with the closures that only the whole map reveals."""
-        if not any(len(frame.outline) for frame in self._tracker.frames):
+        """Return the last update, with the closures that only the whole map reveals."""
+        update = self._take(self._tracker.finish())
+        update = Graph() if update is None else update
+        if not any(len(frame.outline) for frame in self._frames):
             raise InputError("no scan has a usable range; check the laser, or choose another topic")
-        news = self._news(self._loops.review())
-        if len(self._tracker.frames) == 1:
-            news.add_pose_prior(0, np.zeros(3), sigmas=1e-3, ids=self._factor_ids(1))
-        if self._tracker.lost:
-            news.warnings.append(
-                f"{self._tracker.lost:,} of {self._scan_count:,} scans matched nothing, so the "
-                "path follows odometry or the last motion there"
-            )
-        return news
+        self._add_closures(update, self._loops.review())
+        self._add_waypoints(update)
+        if len(self._frames) == 1:
+            update.add_pose_prior(0, np.zeros(3), sigmas=1e-3, ids=self._factor_ids(1))
+        update.warnings += warnings_of(self.doubts())
+        return update
 
-    def _key_frame(self, scan: Scan, step: Step) -> Graph:
-        k, frame = len(self._tracker.frames) - 1, self._tracker.frames[-1]
-        news = self._news(self._loops.add(step.motion, step.covariance))
-        news.add_poses(k, frame.pose, stamps=scan.stamp_s + abs(scan.sweep_s) / 2)
-        news.add_scan(k, frame.outline[:, :2], frame.origin)
+    def doubts(self) -> list[Doubt]:
+        """Return the stretches so far in which the path may be wrong."""
+        return self._diagnosis.doubts(self._loops.poses)
+
+    def _take(self, steps: list[TrackedScan]) -> Graph | None:
+        update = None
+        for step in steps:
+            if step.key:
+                update = Graph() if update is None else update
+                self._add_key_frame(update, step.key, step.scan.stamp_s + abs(step.scan.sweep_s) / 2)
+            k, offset = len(self._frames) - 1, geometry.between(self._frames[-1].pose, step.pose)
+            self._waypoints.append((k, step.scan.stamp_s, *offset))
+            self._diagnosis.add(step, k, offset)
+        if update is not None:
+            self._add_waypoints(update)
+        return update
+
+    def _add_key_frame(self, update: Graph, key: KeyStep, stamp_s: float) -> None:
+        k = len(self._frames)
+        self._frames.append(key.frame)
+        self._add_closures(update, self._loops.add(key.motion, key.covariance + _floor(key)))
+        update.add_poses(k, key.frame.pose, stamps=stamp_s)
+        update.add_scan(k, key.points, key.frame.origin)
         if k:
-            noise = np.linalg.inv(step.covariance)
-            news.add_odometry(k - 1, k, step.motion, information=noise, ids=self._factor_ids(1))
-        return news
+            motions, information = zip(*_separate_factors(key), strict=True)
+            ids = self._factor_ids(len(motions))
+            update.add_odometry([k - 1] * len(ids), k, motions, information=information, ids=ids)
 
-    def _news(self, closures: list[Closure]) -> Graph:
-        news = Graph()
+    def _add_waypoints(self, update: Graph) -> None:
         if self._waypoints:
             rows, self._waypoints = np.array(self._waypoints), []
-            news.add_waypoints(rows[:, 0].astype(int), rows[:, 1], rows[:, 2:])
-        add_closures(news, closures, self._factor_ids(len(closures)).start)
-        return news
+            update.add_waypoints(rows[:, 0].astype(int), rows[:, 1], rows[:, 2:])
+
+    def _add_closures(self, update: Graph, closures: list[Closure]) -> None:
+        add_closures(update, closures, self._factor_ids(len(closures)).start)
 
     def _factor_ids(self, count: int) -> range:
         self._factor_count += count
         return range(self._factor_count - count, self._factor_count)
 
 
-def map_scans(scans: Iterable[Scan], send: Callable[[Graph], object] | None = None) -> Result:
-    """Match the scans, and solve with false closures rejected. `send` gets all news as it comes."""
+def _floor(key: KeyStep) -> Floats:
+    x, y, turn = key.motion.tolist()
+    return FLOOR * max(math.hypot(x, y, turn) / FLOOR_STEP, 1.0) ** 2
+
+
+def _separate_factors(key: KeyStep) -> list[tuple[Floats, Floats]]:
+    """Return odometry's motion and information, if it was trusted, and then the scans'.
+
+    The tracker has fused the two. Dividing odometry out again leaves what the scans said.
+    """
+    fused = np.linalg.inv(key.covariance + _floor(key))
+    if not key.odometry:
+        return [(key.motion, fused)]
+    motion, covariance = key.odometry
+    wheels = ODOMETRY_SHARE * np.linalg.inv(covariance + _floor(key))
+    shift = np.linalg.solve(fused - wheels, wheels @ geometry.between(key.motion, motion))
+    return [(motion, wheels), (geometry.compose(key.motion, -shift), fused - wheels)]
+
+
+def map_scans(scans: Iterable[Scan], send: Callable[[Graph], object] | None = None) -> LaserResult:
+    """Match the scans, and solve with false closures rejected. `send` gets each update."""
     front_end, graph = LaserFrontEnd(), Graph()
 
-    def take(news: Graph | None) -> None:
-        if news is not None:
-            graph.extend(news)
+    def take(update: Graph | None) -> None:
+        if update is not None:
+            graph.extend(update)
             if send:
-                send(news)
+                send(update)
 
+    scans, turn_rad = with_mounting_found(scans)
     for scan in scans:
         take(front_end.add(scan))
-    take(front_end.finish())
-    return graphslam.optimize(graph, robust=True)
+    last = front_end.finish()
+    if turn_rad:
+        last.warnings.insert(0, mounting_warning(turn_rad))
+    take(last)
+    result = graphslam.optimize(graph, robust=True)
+    solved = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
+    return LaserResult(**solved, doubts=front_end.doubts(), mounting_turn_rad=turn_rad)

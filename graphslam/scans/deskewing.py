@@ -1,17 +1,17 @@
-"""Scans straightened for the robot's motion while the laser turned."""
+"""Scans deskewed: corrected for the robot's motion while the laser turned."""
 
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats
+from graphslam.arrays import Floats, Mask
 from graphslam.scans.outlines import outline_of, thinned
-from graphslam_frontends.logs.readings import Scan
+from graphslam.scans.sweep import Sweep
 
-TELLING_RAD = 0.02  # of turning in a sweep, for a scan to show the direction
-DECISIVE = 1.0  # the sum of the leads in the share of points that fit
+TELLING_RAD = 0.02  # less turning in a sweep moves a point at 3 m by less than a fit can tell
+DECISIVE = 1.0  # summed leads in the share of points that fit; a telling scan adds about 0.1
 
 
-class Sweeps:
+class Deskewer:
     """Common drivers list the beams against the order in which they were taken, and do not say so.
 
     So both orders are tried while the robot turns, until one has fitted clearly better.
@@ -30,10 +30,9 @@ class Sweeps:
     def learn(self, share: float, reversed_share: float) -> None:
         self._lead += self.direction * (share - reversed_share)
 
-    def outline(self, scan: Scan, swept: Floats, *, reverse: bool = False) -> Floats:
-        """Return the scan as if taken at once, in mid-sweep. `swept` is the motion during it."""
-        points = scan.points
+    def outline(self, scan: Sweep, points: Floats, kept: Mask, swept: Floats) -> Floats:
+        """Return the kept points as if taken at once, in mid-sweep. `swept` is its motion."""
         if swept.any():
             times = np.linspace(-0.5, 0.5, len(scan.ranges))[scan.hits] * self.direction
-            points = geometry.transform(np.outer(-times if reverse else times, swept), points)
-        return outline_of(thinned(points, scan.origin), scan.origin)
+            points = geometry.transform(np.outer(times, swept), points)
+        return outline_of(thinned(points[kept], scan.origin), scan.origin)

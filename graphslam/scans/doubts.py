@@ -1,0 +1,42 @@
+"""Stretches of a laser map's path that may be wrong."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from graphslam.result import Result
+
+
+class Cause(StrEnum):
+    LOST = "lost"
+    """The scans matched nothing."""
+    UNOBSERVED = "unobserved"
+    """The scans did not show how far the robot went."""
+    DISAGREEMENT = "disagreement"
+    """The scans overruled odometry."""
+    AMBIGUOUS = "ambiguous"
+    """The scans allowed two paths."""
+
+
+@dataclass(frozen=True)
+class Doubt:
+    cause: Cause
+    first_scan: int
+    """Scans are counted from 0, in the order of the recording."""
+    last_scan: int
+    start_s: float
+    """Seconds since the recording's first scan."""
+    end_s: float
+    first_pose: int
+    """The key frames around the stretch."""
+    last_pose: int
+    start_xy_m: tuple[float, float]
+    """In the map."""
+    end_xy_m: tuple[float, float]
+    length_m: float
+
+
+@dataclass(frozen=True, eq=False)
+class LaserResult(Result):
+    doubts: list[Doubt]
+    mounting_turn_rad: float
+    """What was added to the laser's stated heading on the robot, to agree with odometry."""

@@ -1,0 +1,26 @@
+"""What scan matching needs to know of a scan."""
+
+from typing import Protocol
+
+from graphslam.arrays import Floats, Mask
+
+
+class Sweep(Protocol):
+    """`graphslam_frontends.logs.Scan` is one, and describes these."""
+
+    @property
+    def stamp_s(self) -> float: ...
+    @property
+    def sweep_s(self) -> float: ...
+    @property
+    def ranges(self) -> Floats: ...
+    @property
+    def angles(self) -> Floats: ...
+    @property
+    def origin(self) -> Floats: ...
+    @property
+    def odometry(self) -> Floats | None: ...
+    @property
+    def hits(self) -> Mask: ...
+    @property
+    def points(self) -> Floats: ...
