@@ -42,11 +42,15 @@ def write_grid(grid: OccupancyGrid, path: str | PathLike[str]) -> None:
     write_lines(path.with_suffix(".yaml"), lines)
 
 
-def _write_image(grid: OccupancyGrid, path: Path, kind: str) -> None:
+def grid_image(grid: OccupancyGrid) -> Image.Image:
     greys = np.full(grid.cells.shape, UNKNOWN_GREY, np.uint8)
     greys[grid.cells == FREE], greys[grid.cells == OCCUPIED] = 254, 0
+    return Image.fromarray(greys[::-1])
+
+
+def _write_image(grid: OccupancyGrid, path: Path, kind: str) -> None:
     with replacing(path) as temporary:
-        Image.fromarray(greys[::-1]).save(temporary, kind)
+        grid_image(grid).save(temporary, kind)
 
 
 def read_grid(path: str | PathLike[str]) -> OccupancyGrid:

@@ -15,12 +15,13 @@ from graphslam.graph import Graph
 from graphslam.model.graph import variables_of
 from graphslam.occupancy import OCCUPIED, RESOLUTION_M, draw_grid
 from graphslam.result import Result
+from graphslam.scans.doubts import LEGEND, LaserResult
 
 PATH, CLOSURE, LANDMARK = "#1f5fa8", "#e69f00", "#1a7f45"
 REJECTED = "#d1242f"
 CONFIDENCE_95 = 5.991  # of χ² with two degrees of freedom
-POSE_SPREAD = "#d5d5d5"  # faint: where a file overstates its noise, these cover the whole map
-POSE_ELLIPSES = 40
+POSE_ELLIPSE = "#d5d5d5"  # faint: where a file overstates its noise, these cover the whole map
+POSE_ELLIPSES = 40  # more would hide the path
 
 
 def draw(result: Result, path: Path) -> None:
@@ -32,12 +33,14 @@ def draw(result: Result, path: Path) -> None:
     _draw_graph(after, result.graph, f"After: chi2 {summary.chi2:,.2f}")
     if len(result.graph.scans):
         _draw_walls(after, result.graph)
+    if isinstance(result, LaserResult):
+        _draw_doubts(after, result)
     if not spatial:
         poses = result.poses.take(slice(None, None, max(1, len(result.poses) // POSE_ELLIPSES)))
         turns = geometry.rotation_matrix(poses.values)
         with np.errstate(invalid="ignore"):  # an undetermined pose has infinite variance
-            spreads = turns @ result.pose_covariances(poses.ids)[:, :2, :2] @ turns.mT
-        draw_ellipses(after, poses.values[:, :2], spreads, POSE_SPREAD)
+            covariances = turns @ result.pose_covariances(poses.ids)[:, :2, :2] @ turns.mT
+        draw_ellipses(after, poses.values[:, :2], covariances, POSE_ELLIPSE)
         draw_ellipses(after, result.landmarks.values, result.landmark_covariances(), LANDMARK)
         after.plot([], [], "o", markerfacecolor="none", color="gray", label="95% ellipses")
     after.legend(loc="upper right")
@@ -72,6 +75,13 @@ def _draw_graph(axes: Any, graph: Graph, title: str) -> None:
         axes.plot(*graph.landmarks.values.T, ".", markersize=4, color=LANDMARK, label="landmarks")
     axes.set(title=title, xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")
+
+
+def _draw_doubts(axes: Any, result: LaserResult) -> None:
+    for cause, (label, color) in LEGEND.items():
+        for k, doubt in enumerate(doubt for doubt in result.doubts if doubt.cause is cause):
+            style = {"color": color, "linewidth": 6, "markersize": 6, "zorder": 0.5}
+            axes.plot(*result.path_of(doubt).T, "o-", label=None if k else label, **style)
 
 
 def _draw_walls(axes: Any, graph: Graph) -> None:

@@ -1,5 +1,6 @@
 """Log-odds of occupancy, summed over scans."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from graphslam.compiled import kernel
 from graphslam.graph import Graph
 from graphslam.model.errors import GraphError, InputError
 from graphslam.model.tables import Scans
+from graphslam.occupancy.glass import panes
 from graphslam.occupancy.grid import (
     FREE,
     MOST_CELLS,
@@ -22,7 +24,8 @@ from graphslam.occupancy.grid import (
 
 # A beam that grazes a wall passes through its cells, so a pass says less than a hit.
 HIT, PASS = 1.3, -0.4
-MARGIN = 10  # cells
+HEAD_ON_DEG = 1  # a beam this near the normal of a pane would have returned, if it were still there
+MARGIN = 10  # cells of unknown space around the map, so that a planner's inflation has room
 # A point may widen the grid if it is within either distance of its pose. So one wrong range costs
 # at most 16 million cells, and sensors that see very far keep their points.
 REACH_CELLS = 4000  # 200 m at the default resolution, which few planar lasers exceed
@@ -43,8 +46,11 @@ def draw(graph: Graph, resolution_m: float, bounds: Sequence[float] = ()) -> Occ
         )
     log_odds = np.zeros((int(height), int(width)), np.float32)
     last_scan = np.zeros(log_odds.shape, np.int32)
+    glass = np.zeros(log_odds.shape, np.uint8)
+    for pane in panes([fan * resolution_m for fan in fans]):
+        _add_pane(log_odds, glass, pane[:2] / resolution_m - low, pane[2:4] / resolution_m - low, pane[4])
     for number, fan in enumerate(fans, 1):
-        _add_scan(log_odds, last_scan, number, fan - low)
+        _add_scan(log_odds, last_scan, glass, number, fan - low)
     cells = np.full(log_odds.shape, UNKNOWN, np.int8)
     cells[last_scan > 0] = FREE
     cells[log_odds > 0] = OCCUPIED
@@ -113,8 +119,18 @@ def _window(
     return low, high
 
 
+def _add_pane(
+    log_odds: Floats, glass: NDArray[np.uint8], start: Floats, end: Floats, normal_rad: float
+) -> None:
+    """Count a hit in each cell of a line, and note its normal there, in degrees from 1 to 180."""
+    cells = np.floor(np.linspace(start, end, int(2 * math.dist(start, end)) + 2))
+    x, y = cells[((cells >= 0) & (cells < glass.shape[::-1])).all(axis=1)].astype(int).T
+    log_odds[y, x] += HIT
+    glass[y, x] = round(math.degrees(normal_rad)) % 180 or 180
+
+
 @kernel
-def _add_scan(log_odds: Floats, last_scan: NDArray[np.int32], number: int, fan: Floats) -> None:
+def _add_scan(log_odds: Floats, last_scan: NDArray[np.int32], glass: NDArray[np.uint8], number: int, fan: Floats) -> None:
     """A scan changes each cell once, and its hits go before its passes. It may leave the grid."""
     height, width = log_odds.shape
     for k in range(1, len(fan)):
@@ -125,6 +141,7 @@ def _add_scan(log_odds: Floats, last_scan: NDArray[np.int32], number: int, fan: 
     for k in range(1, len(fan)):
         dx, dy = fan[k, 0] - fan[0, 0], fan[k, 1] - fan[0, 1]
         steps = max(abs(dx), abs(dy))
+        bearing_deg = math.degrees(math.atan2(dy, dx))
         # Each step moves one cell along the beam's major axis, so only `side` of them can count.
         start, way, side = (fan[0, 0], dx, width) if steps == abs(dx) else (fan[0, 1], dy, height)
         first = max(0.0, np.floor(-start if way > 0 else start - side) - 1)
@@ -132,5 +149,8 @@ def _add_scan(log_odds: Floats, last_scan: NDArray[np.int32], number: int, fan: 
             along = (first + step + 0.5) / steps
             x, y = fan[0, 0] + dx * along, fan[0, 1] + dy * along
             if 0 <= x < width and 0 <= y < height and last_scan[int(y), int(x)] != number:
+                normal_deg = glass[int(y), int(x)]
+                if normal_deg and abs((bearing_deg - normal_deg + 90) % 180 - 90) > HEAD_ON_DEG:
+                    continue
                 last_scan[int(y), int(x)] = number
                 log_odds[int(y), int(x)] += PASS

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from graphslam.arrays import Floats
 from graphslam.result import Result
 
 
@@ -15,6 +16,15 @@ class Cause(StrEnum):
     """The scans overruled odometry."""
     AMBIGUOUS = "ambiguous"
     """The scans allowed two paths."""
+
+
+# How pictures name and colour each cause. The colours are of Okabe and Ito's colour-blind palette.
+LEGEND = {
+    Cause.UNOBSERVED: ("length unobserved", "#56b4e9"),
+    Cause.DISAGREEMENT: ("odometry and scans disagree", "#cc79a7"),
+    Cause.AMBIGUOUS: ("ambiguous", "#009e73"),
+    Cause.LOST: ("tracking lost", "#d55e00"),
+}
 
 
 @dataclass(frozen=True)
@@ -40,3 +50,7 @@ class LaserResult(Result):
     doubts: list[Doubt]
     mounting_turn_rad: float
     """What was added to the laser's stated heading on the robot, to agree with odometry."""
+
+    def path_of(self, doubt: Doubt) -> Floats:
+        """Return the positions in the map of a stretch's key frames."""
+        return self.poses.at(range(doubt.first_pose, doubt.last_pose + 1))[:, :2]

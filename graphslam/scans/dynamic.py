@@ -22,7 +22,7 @@ ESCORT_RANGE_M = 3.0  # what is towed, carried or walks along stays this near
 SWAY_M = 0.35  # how far a follower wanders in the robot's frame
 ESCORT_FRAMES = 6  # key frames, or about 2 m, over which an object must have kept its place
 ESCORT_SHARE = 0.7  # of those; posts in a row return to one place too, but not as often
-FLAT_M = 0.03  # an object no deeper than this across the way is a piece of a side wall
+FLAT_M = 0.03  # standard deviation in depth of a flat thing, as a noisy laser sees it
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +35,9 @@ class Foreground:
     centres: Floats
 
     @classmethod
-    def of(cls, points: Floats, origin: Floats) -> "Foreground":
+    def of(cls, points: Floats, origin: Floats, wall_slope: float = SIDE_WALL_SLOPE) -> "Foreground":
         spans, centres = np.empty((len(points), 2), np.int64), np.empty((len(points), 2))
-        count = _segment(frozen(points - origin), spans, centres)
+        count = _segment(frozen(points - origin), wall_slope, spans, centres)
         return cls(points, spans[:count], centres[:count] + origin)
 
     def kept_place(self, earlier: Sequence[Floats], tolerance_m: float) -> Mask:
@@ -50,12 +50,12 @@ class Foreground:
             kept &= votes >= ESCORT_SHARE * len(earlier)
         return kept
 
-    def without_side_walls(self, objects: Mask) -> Mask:
+    def without_glass(self, objects: Mask) -> Mask:
         """Glass returns only the beams that meet it head-on, a spot that travels with the robot."""
         objects = objects.copy()
         for k in np.flatnonzero(objects):
             x, y = self.points[slice(*self.spans[k])].T
-            objects[k] = y.std() > FLAT_M / 2 or abs(x.mean()) > abs(y.mean())
+            objects[k] = y.std() > FLAT_M or abs(x.mean()) > abs(y.mean())
         return objects
 
     def all_but(self, objects: Mask) -> Mask:
@@ -67,7 +67,7 @@ class Foreground:
 
 
 @kernel
-def _segment(points: Floats, spans: Ints, centres: Floats) -> int:
+def _segment(points: Floats, wall_slope: float, spans: Ints, centres: Floats) -> int:
     """`points` are in the order of their beams, from the laser. Return the count of objects."""
     count = first = 0
     in_front = True  # of what came before; beyond the ends of the scan lies background
@@ -86,7 +86,7 @@ def _segment(points: Floats, spans: Ints, centres: Floats) -> int:
             for k in range(first, end):
                 sum_x, sum_y = sum_x + points[k, 0], sum_y + points[k, 1]
                 along, across = max(along, abs(points[k, 0] - x)), max(across, abs(points[k, 1] - y))
-            side_wall = along > 2 * GAP_M and across < SIDE_WALL_SLOPE * along
+            side_wall = along > 2 * GAP_M and across < wall_slope * along
             if math.hypot(along, across) < WIDEST_M and not side_wall:
                 spans[count, 0], spans[count, 1] = first, end
                 centres[count, 0], centres[count, 1] = sum_x / (end - first), sum_y / (end - first)

@@ -11,7 +11,7 @@ from graphslam.scans.closures import LEAST_POINTS, in_own_frame
 from graphslam.scans.deskewing import Deskewer
 from graphslam.scans.dynamic import ESCORT_FRAMES, GAP_M, SWAY_M, Foreground
 from graphslam.scans.local_map import LocalMap
-from graphslam.scans.odometry import OdometryModel, Prediction
+from graphslam.scans.odometry import OdometryCalibration, Prediction
 from graphslam.scans.search import Window
 from graphslam.scans.submaps import KeyFrame, sample
 from graphslam.scans.surfaces import Fit, Surface
@@ -27,7 +27,6 @@ NEAR_LEAD = 0.1  # in the share, for a search's find to replace the fit; less is
 LEAST_SCORE = 0.2  # of a search; half of what a loop needs, as much of a scan may be new
 NEAR_SIGMAS, NEAR_M, NEAR_RAD = 4, 0.3, 0.3  # the first search: the prediction's noise, and these
 ANYWHERE_NEAR = Window(2.0, math.pi)  # the second; a wider one finds look-alikes
-LOST_WEIGHT = 0.01  # on the information of a fit that counts as no match
 GATE = 16.0  # of χ² with three degrees of freedom, 0.1% lies beyond
 REACH_M = 0.25  # how far a fit finds its way along a corridor
 CORRIDOR_LEAD = 0.02  # in the share, for another start along a corridor: a door frame's points
@@ -110,7 +109,7 @@ class TrackedScan:
 class Hypothesis:
     """A shallow copy is a fork: members are replaced and never changed, but for the shared two."""
 
-    def __init__(self, odometry: OdometryModel, deskewer: Deskewer) -> None:
+    def __init__(self, odometry: OdometryCalibration, deskewer: Deskewer) -> None:
         self._odometry, self._deskewer = odometry, deskewer
         self.map = LocalMap()
         self.pose: Floats = np.zeros(3)
@@ -153,8 +152,9 @@ class Hypothesis:
                 evidence = self.map.evidence(outline, other.fit.pose, fit.pose)
                 if evidence > 0 or (evidence == 0 and not self._surprises(other)):
                     return replace(other, overrules=self._surprises(other))
-        if self._is_lost(found.fit) and self._surprises(found):
-            return replace(found, fit=unmatched)
+        # So little of a scan may fit by chance, as one wall does to any other.
+        if self._is_lost(fit) and (seen.odometry or self._surprises(found)):
+            return replace(found, fit=replace(unmatched, share=fit.share))
         return found
 
     def rival(self, seen: Observation, found: Candidate) -> Candidate | None:
@@ -188,10 +188,10 @@ class Hypothesis:
         lost = self.map.submap is not None and self._is_lost(found.fit)
         if self.map.submap and len(found.outline) >= LEAST_POINTS // 2:
             self._usual_share += USUAL_RATE * (found.fit.share - self._usual_share)
-        if seen.sweep_share and found.fit.share:
+        if seen.sweep_share and found.fit.information.any():
             found = self._deskewed(seen, found)
         fit, before = found.fit, self.pose
-        information = fit.information * (LOST_WEIGHT if lost else 1)
+        information = fit.information * (not lost)
         weakest = _weakest(information)[0]
         self.pose, self._motion = fit.pose, geometry.between(before, fit.pose)
         self._covariance = np.linalg.inv(found.prior + information)
@@ -294,7 +294,7 @@ class Hypothesis:
 
     def _keep(self, seen: Observation, found: Candidate) -> KeyStep:
         objects, frames = seen.foreground, self.map.frames
-        escorts = objects.without_side_walls(objects.kept_place(self._objects, SWAY_M))
+        escorts = objects.without_glass(objects.kept_place(self._objects, SWAY_M))
         shown, points = objects.all_but(escorts & (len(self._objects) > 1)), found.outline
         if (shown != found.static).any():
             points = self._outline(seen, shown, self._motion)

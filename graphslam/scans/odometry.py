@@ -53,7 +53,7 @@ class Prediction:
         return math.hypot(x, y, math.remainder(turn, math.tau)) < SLIP_SHARE * step + JITTER_M
 
 
-class OdometryModel:
+class OdometryCalibration:
     """Reads each scan's odometry, and learns its scale and its noise from the matches."""
 
     def __init__(self) -> None:

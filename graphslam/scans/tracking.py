@@ -13,7 +13,7 @@ from graphslam.scans.deskewing import Deskewer
 from graphslam.scans.dynamic import Foreground
 from graphslam.scans.hypothesis import GATE, Candidate, Hypothesis, Observation, TrackedScan
 from graphslam.scans.local_map import LocalMap
-from graphslam.scans.odometry import OdometryModel, Prediction
+from graphslam.scans.odometry import OdometryCalibration, Prediction
 from graphslam.scans.sweep import Sweep
 
 # Log-odds by the scans, summed over those of a contest. A scan gives at most about 4.
@@ -41,7 +41,7 @@ class Tracker:
     """Returns each scan once, in order. During a contest, it holds a few back."""
 
     def __init__(self) -> None:
-        self._odometry = OdometryModel()
+        self._odometry = OdometryCalibration()
         self._leader = Hypothesis(self._odometry, Deskewer())
         self._contest: _Contest | None = None
         self._stamp_s = math.inf

@@ -1,5 +1,8 @@
 """The pose graph of a run so far, and the search for its loops."""
 
+import math
+from bisect import bisect_left
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
@@ -23,14 +26,24 @@ from graphslam.scans.search import Window
 from graphslam.scans.submaps import KeyFrame, Submap
 
 YOUNGEST = SPAN + STRIDE + 10  # key frames; the tracker has matched those after that already
-MOST_VISITS = 3
+MOST_VISITS = 3  # earlier ones that a key frame is tied to; more add time and no accuracy
 SIGMAS = 5.0  # of a window, since drift is partly systematic
-TRUSTED_M, WIDEST_M = 0.5, 30.0  # windows below the first need no search
-SEARCH_EVERY, QUERY_FRAMES = 3, 20
-MOST_STRAIN = 16  # of χ² with three degrees of freedom, 0.1% lies beyond
-ROUGHLY = 1e-3
+LEAST_WINDOW_RAD = 0.03  # on top of that, for the error of a submap's own heading
+TRUSTED_M = 0.5  # a fit finds its way across a window this small, with no search
+WIDEST_M = 30.0  # a search takes seconds at this radius
+# Key frames of a thinned log are metres apart, so these hold in frames or in metres of travel,
+# whichever comes first.
+SEARCH_EVERY, SEARCH_EVERY_M = 3, 1.2  # a junction is crossed in time for three searches
+QUERY_FRAMES, QUERY_M = 20, 8.0  # enough to tell places apart, and mostly within one submap
+MOST_ADDED_CHI2 = 16  # of χ² with three degrees of freedom, 0.1% lies beyond
+CHI2_EACH = 2  # more for each closure of a group, which has noise of its own
+ROUGHLY = 1e-3  # relative change of cost that ends a solve; the last solve is exact
 SURPRISE_M, SURPRISE_RAD = 0.1, 0.02  # a closure that far from the estimate calls for a solve
-WITNESSES, MEMORY = 3, 40  # searches that must agree, and within how many key frames
+# Searches that must be pairwise consistent, within so many key frames. A small window holds
+# fewer look-alikes, and needs one search less.
+CONSISTENT, MEMORY, SMALL_WINDOW_M = 3, 40, 2.0
+CONSISTENT_M, CONSISTENT_RAD = 0.2, 0.04  # twice the error of a poor match
+DRIFT_SHARE = 0.02  # of the distance between two closures, which the tracker may have added
 
 
 class Loops:
@@ -45,7 +58,9 @@ class Loops:
         self._edges = np.empty((0, 4))  # two key frames; the variances of position and heading
         self._windows: tuple[int, Floats, Floats] | None = None  # of a key frame and the next few
         self._linked: list[list[int]] = []
-        self._sightings: list[Closure] = []  # found by search, and waiting for witnesses
+        self._candidates: list[Closure] = []  # found by search, and not yet confirmed
+        self._travel_m: list[float] = []  # up to each key frame
+        self._searched = 0  # the last key frame that was searched for
 
     def add(self, motion: Floats, covariance: Floats) -> list[Closure]:
         """Take in the newest key frame, given from the one before, and return its closures."""
@@ -58,7 +73,11 @@ class Loops:
         if k:
             self._steps.append(Closure(k - 1, k, motion, covariance))
             self._note(self._steps[-1])
-        return self._accept(self._close(k, search=k % SEARCH_EVERY == 0))
+        self._travel_m.append(self._travel_m[-1] + math.hypot(*motion[:2]) if k else 0.0)
+        since_m = self._travel_m[k] - self._travel_m[self._searched]
+        if k - self._searched >= SEARCH_EVERY or since_m >= SEARCH_EVERY_M:
+            self._searched = k
+        return self._accept(self._close(k, search=self._searched == k))
 
     def review(self) -> list[Closure]:
         """Return the closures that the finished map reveals, such as those just before a loop."""
@@ -87,7 +106,8 @@ class Loops:
             outline = None
             for i in nearest_of_each_visit(distances_m, far, MOST_VISITS):
                 if outline is None:
-                    recent = Submap(self._frames[max(k - QUERY_FRAMES, 0) : k + 1], self._frames[k])
+                    first = bisect_left(self._travel_m, self._travel_m[k] - QUERY_M)
+                    recent = Submap(self._frames[max(k - QUERY_FRAMES, first) : k + 1], self._frames[k])
                     outline = recent.outline_from(self._frames[k].pose)
                 found += self._search(i, k, outline, Window(radii_m[i], angles_rad[i]))
         return found
@@ -103,39 +123,40 @@ class Loops:
         chains = csr_array((position + heading * levers, (a, b)), shape)
         radii_m = SIGMAS * np.sqrt(dijkstra(chains, False, k))
         angles_rad = SIGMAS * np.sqrt(dijkstra(csr_array((heading, (a, b)), shape), False, k))
-        return radii_m.clip(0, WIDEST_M), angles_rad + 0.03
+        return radii_m.clip(0, WIDEST_M), angles_rad + LEAST_WINDOW_RAD
 
     def _match(self, i: int, k: int, guess: Floats) -> list[Closure]:
         match = self._visits.match(i, self._frames[k], guess)
         return [Closure(int(i), k, *match)] if match else []
 
     def _search(self, i: int, k: int, outline: Floats, window: Window) -> list[Closure]:
-        """Return what is found once enough searches from different key frames agree."""
+        """Return what is found once enough searches from different key frames are consistent."""
         guess = geometry.between(self.poses[i], self.poses[k])
         place = self._visits.search(i, outline, guess, window)
         if not place or not place.unique or not (found := self._match(i, k, place.pose)):
             return []
-        self._sightings = [c for c in self._sightings if c.later > k - MEMORY] + found
-        agreeing = [c for c in self._sightings if self._agree(c, found[0])]
-        if len({c.later for c in agreeing}) < (WITNESSES if window.radius_m > 2 else 2):
+        self._candidates = [c for c in self._candidates if c.later > k - MEMORY] + found
+        consistent = [c for c in self._candidates if self._are_consistent(c, found[0])]
+        if len({c.later for c in consistent}) < CONSISTENT - (window.radius_m <= SMALL_WINDOW_M):
             return []
-        self._sightings = [c for c in self._sightings if c not in agreeing]
-        return agreeing if self._strain(agreeing) < MOST_STRAIN + 2 * len(agreeing) else []
+        self._candidates = [c for c in self._candidates if c not in consistent]
+        most = MOST_ADDED_CHI2 + CHI2_EACH * len(consistent)
+        return consistent if self._added_chi2(consistent) < most else []
 
-    def _strain(self, closures: list[Closure]) -> float:
+    def _added_chi2(self, closures: list[Closure]) -> float:
         """Return how much these would add to chi2: a false loop bends the map out of shape."""
         before, trial = self._solve(), self._graph.copy()
         add_closures(trial, closures)
         return graphslam.optimize(trial, initialize=False, tolerance=ROUGHLY).chi2 - before
 
-    def _agree(self, older: Closure, newer: Closure) -> bool:
+    def _are_consistent(self, older: Closure, newer: Closure) -> bool:
         """Whether both put the newer one's key frame in the same place."""
         poses = self.poses
         onward = geometry.between(poses[older.later], poses[newer.later])
         by_older = geometry.compose(geometry.compose(poses[older.earlier], older.motion), onward)
         miss = geometry.between(by_older, geometry.compose(poses[newer.earlier], newer.motion))
         return bool(
-            np.hypot(*miss[:2]) < 0.2 + 0.02 * np.hypot(*onward[:2]) and abs(miss[2]) < 0.04
+            np.hypot(*miss[:2]) < CONSISTENT_M + DRIFT_SHARE * np.hypot(*onward[:2]) and abs(miss[2]) < CONSISTENT_RAD
         )
 
     def _accept(self, closures: list[Closure]) -> list[Closure]:

@@ -2,14 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import cast
 
-from graphslam import geometry
-from graphslam_frontends.laser.tracking import Tracker
+from graphslam.scans.tracking import tracked
 from graphslam_frontends.logs import Scan
 
 
 def with_matched_odometry(scans: Iterable[Scan]) -> Iterator[Scan]:
-    tracker = Tracker()
-    for scan in scans:
-        step = tracker.track(scan)
-        yield replace(scan, odometry=geometry.compose(tracker.frames[-1].pose, step.offset))
+    return (replace(cast(Scan, step.scan), odometry=step.pose) for step in tracked(scans))
