@@ -48,7 +48,9 @@ def draw(graph: Graph, resolution_m: float, bounds: Sequence[float] = ()) -> Occ
     last_scan = np.zeros(log_odds.shape, np.int32)
     glass = np.zeros(log_odds.shape, np.uint8)
     for pane in panes([fan * resolution_m for fan in fans]):
-        _add_pane(log_odds, glass, pane[:2] / resolution_m - low, pane[2:4] / resolution_m - low, pane[4])
+        _add_pane(
+            log_odds, glass, pane[:2] / resolution_m - low, pane[2:4] / resolution_m - low, pane[4]
+        )
     for number, fan in enumerate(fans, 1):
         _add_scan(log_odds, last_scan, glass, number, fan - low)
     cells = np.full(log_odds.shape, UNKNOWN, np.int8)
@@ -130,7 +132,13 @@ def _add_pane(
 
 
 @kernel
-def _add_scan(log_odds: Floats, last_scan: NDArray[np.int32], glass: NDArray[np.uint8], number: int, fan: Floats) -> None:
+def _add_scan(
+    log_odds: Floats,
+    last_scan: NDArray[np.int32],
+    glass: NDArray[np.uint8],
+    number: int,
+    fan: Floats,
+) -> None:
     """A scan changes each cell once, and its hits go before its passes. It may leave the grid."""
     height, width = log_odds.shape
     for k in range(1, len(fan)):

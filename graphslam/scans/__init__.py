@@ -1,1 +1,1 @@
-"""Planar scans matched to each other: for tracking, for closing loops, and for joining maps."""
+"""Planar scans matched to each other: to track, to close loops, and to join maps."""

@@ -16,15 +16,15 @@ from graphslam.scans.submaps import KeyFrame, Submap, sample
 from graphslam.scans.surfaces import Fit
 
 STRIDE, SPAN = 10, 15  # a submap every so many key frames, with so many to either side
-CACHED_SUBMAPS = 48
+CACHED_SUBMAPS = 48  # of a few megabytes each; enough for all visits near the robot
 NEAR_M = 4.0  # between what two key frames look at, for them to be worth matching
-LEAST_POINTS = 20
-LEAST_SHARE = 0.4  # of a scan's points on the submap's surface
-LEAST_SCORE = 0.4
-LOOSE = np.diag([0.3, 0.3, 0.1]) ** 2  # holds a fit where the scan does not
+LEAST_POINTS = 20  # fewer fit almost anywhere
+LEAST_SHARE = 0.4  # of a scan's points on the submap's surface; one wall alone gives less
+LEAST_SCORE = 0.4  # of a search, from -1 to 1, for the same reason
+LOOSE = np.diag([0.3, 0.3, 0.1]) ** 2  # metres and radians; holds a fit where the scan does not
 # No match is better than this, whatever its points say: the submap has errors too.
 FLOOR = np.diag([0.01, 0.01, 0.002]) ** 2
-UNKNOWN = np.diag([30.0, 30.0, 3.0]) ** 2
+UNKNOWN = np.diag([30.0, 30.0, 3.0]) ** 2  # keeps the covariance finite along a bare corridor
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,9 @@ class Foreground:
     centres: Floats
 
     @classmethod
-    def of(cls, points: Floats, origin: Floats, wall_slope: float = SIDE_WALL_SLOPE) -> "Foreground":
+    def of(
+        cls, points: Floats, origin: Floats, wall_slope: float = SIDE_WALL_SLOPE
+    ) -> "Foreground":
         spans, centres = np.empty((len(points), 2), np.int64), np.empty((len(points), 2))
         count = _segment(frozen(points - origin), wall_slope, spans, centres)
         return cls(points, spans[:count], centres[:count] + origin)
@@ -85,7 +87,10 @@ def _segment(points: Floats, wall_slope: float, spans: Ints, centres: Floats) ->
             sum_x = sum_y = along = across = 0.0
             for k in range(first, end):
                 sum_x, sum_y = sum_x + points[k, 0], sum_y + points[k, 1]
-                along, across = max(along, abs(points[k, 0] - x)), max(across, abs(points[k, 1] - y))
+                along, across = (
+                    max(along, abs(points[k, 0] - x)),
+                    max(across, abs(points[k, 1] - y)),
+                )
             side_wall = along > 2 * GAP_M and across < wall_slope * along
             if math.hypot(along, across) < WIDEST_M and not side_wall:
                 spans[count, 0], spans[count, 1] = first, end

@@ -11,14 +11,15 @@ from graphslam.compiled import helper, kernel
 
 BUCKET_M = 0.4  # also how far a point looks for its partner
 NOISE_M = 0.04  # more than a laser's own, as the errors of neighbouring beams are alike
-NOISE_PER_M = 0.002
+NOISE_PER_M = 0.002  # of range, for the error in a beam's direction and in the floor's level
 BEAM_GAP_PER_M = 0.01  # two beams hit a small thing in different places
 WIDEST_M, NARROWEST_M = 0.25, 0.04  # of the robust loss, which narrows as the fit goes on
-FITTING_M = 0.06
+FITTING_M = 0.06  # a point this near a surface counts half to the share that fits: 1.5 sigmas
 # Noise in the normals of a bare corridor's walls may feign this share of information along it.
-FEIGNED = 0.0005
+# Simulated lasers with up to 3 cm of noise feign less; a shallow door frame gives five times that.
+SPURIOUS = 0.0005
 ONE_SIDED = 0.5  # the credit of a pair in which only one or neither has a normal
-MOST_STEPS = 25
+MOST_STEPS = 25  # a fit that has not settled by then swaps partners back and forth
 
 
 @helper
@@ -52,8 +53,10 @@ def descend(
     """
     scan, both, scale_m, share = work[0], work[1], WIDEST_M, 0.0
     for _ in range(steps):
-        share = _linearize(elements, starts, left, bottom, width, outline, pose, scale_m, work, misses)
-        _forget_feigned(scan, work[2])
+        share = _linearize(
+            elements, starts, left, bottom, width, outline, pose, scale_m, work, misses
+        )
+        _drop_spurious(scan, work[2])
         for i in range(3):
             both[i, 3] = scan[i, 3]
             for j in range(3):
@@ -90,13 +93,13 @@ def _linearize(
 ) -> float:
     """Pair each point with the nearest element that faces its way. Return the share that fits.
 
-    `work[2]` gets the position's information as scan and surface both vouch for it: a normal of
+    `work[2]` gets the position's information that scan and surface have in common: a normal of
     each is multiplied, so that their noise cancels.
     """
-    system, vouched = work[0], work[2]
+    system, shared = work[0], work[2]
     for i in range(3):
         for j in range(4):
-            system[i, j] = vouched[i, j] = 0.0
+            system[i, j] = shared[i, j] = 0.0
     cos, sin, fitting = math.cos(pose[2]), math.sin(pose[2]), 0.0
     for k in range(len(outline)):
         point, misses[k] = outline[k], -1.0
@@ -131,13 +134,13 @@ def _linearize(
         weight = trust / variance / (1 if straight else 2)
         _add_row(system, arm_x, arm_y, nx, ny, dx, dy, weight)
         if point[4] and elements[partner, 4]:
-            _vouch(vouched, nx, ny, own_x, own_y, weight)
+            _add_shared(shared, nx, ny, own_x, own_y, weight)
         else:
-            _vouch(vouched, nx, ny, nx, ny, ONE_SIDED * weight)
+            _add_shared(shared, nx, ny, nx, ny, ONE_SIDED * weight)
         if not straight:
             weight = trust / (2 * variance + BEAM_GAP_PER_M**2 * range2)
             _add_row(system, arm_x, arm_y, -ny, nx, dx, dy, weight)
-            _vouch(vouched, -ny, nx, -ny, nx, ONE_SIDED * weight)
+            _add_shared(shared, -ny, nx, -ny, nx, ONE_SIDED * weight)
     return fitting / max(len(outline), 1)
 
 
@@ -153,27 +156,27 @@ def _add_row(
 
 
 @helper
-def _vouch(vouched: Floats, ax: float, ay: float, bx: float, by: float, weight: float) -> None:
-    vouched[0, 0] += weight * ax * bx
-    vouched[0, 1] += weight * (ax * by + ay * bx)
-    vouched[1, 1] += weight * ay * by
+def _add_shared(shared: Floats, ax: float, ay: float, bx: float, by: float, weight: float) -> None:
+    shared[0, 0] += weight * ax * bx
+    shared[0, 1] += weight * (ax * by + ay * bx)
+    shared[1, 1] += weight * ay * by
 
 
 @helper
-def _forget_feigned(system: Floats, vouched: Floats) -> None:
+def _drop_spurious(system: Floats, shared: Floats) -> None:
     """Leave the weakest direction of travel only the information that noise cannot explain."""
     angle = math.atan2(2 * system[0, 1], system[0, 0] - system[1, 1]) / 2
     x, y = -math.sin(angle), math.cos(angle)
-    pull = (
+    column = (
         x * system[0, 0] + y * system[1, 0],
         x * system[0, 1] + y * system[1, 1],
         x * system[0, 2] + y * system[1, 2],
         x * system[0, 3] + y * system[1, 3],
     )
-    weakest = x * pull[0] + y * pull[1]
+    weakest = x * column[0] + y * column[1]
     if weakest > 1e-9:
-        real = x * x * vouched[0, 0] + x * y * vouched[0, 1] + y * y * vouched[1, 1]
-        share = 1 - min(max((real - FEIGNED * (system[0, 0] + system[1, 1])) / weakest, 0.0), 1.0)
+        real = x * x * shared[0, 0] + x * y * shared[0, 1] + y * y * shared[1, 1]
+        share = 1 - min(max((real - SPURIOUS * (system[0, 0] + system[1, 1])) / weakest, 0.0), 1.0)
         for i in range(3):
             for j in range(4):
-                system[i, j] -= share * pull[i] * pull[j] / weakest
+                system[i, j] -= share * column[i] * column[j] / weakest

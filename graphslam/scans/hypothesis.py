@@ -14,7 +14,7 @@ from graphslam.scans.local_map import LocalMap
 from graphslam.scans.odometry import OdometryCalibration, Prediction
 from graphslam.scans.search import Window
 from graphslam.scans.submaps import KeyFrame, sample
-from graphslam.scans.surfaces import Fit, Surface
+from graphslam.scans.surfaces import Fit, PlanarSurface
 from graphslam.scans.sweep import Sweep
 
 KEY_M, KEY_RAD = 0.3, 0.3  # between key frames: little enough that each wall is seen many times
@@ -117,7 +117,7 @@ class Hypothesis:
         self._covariance: Floats = np.zeros((3, 3))  # since the last key frame, on the local axes
         self._reckoned: tuple[Floats, Floats] | None = None  # likewise, by odometry alone
         self._blind_m = COAST_MOST_M  # how unsure the last motion is, where its scan could not tell
-        self._usual_share = 0.8
+        self._usual_share = 0.8  # as indoors, until the run has shown its own
         self._slipping = 0  # scans for which odometry is not trusted
         self._objects: tuple[Floats, ...] = ()  # their centres in the last key frames
         self._intruders: tuple[Floats, ...] = ()  # likewise, of those that stood in free space
@@ -319,7 +319,7 @@ def _distrusted(odometry: Prediction) -> Prediction:
     return Prediction(odometry.motion, SLIP_M + math.hypot(x, y), sigma_rad)
 
 
-def _best_fit(surface: Surface, found: Candidate, start: Floats | None) -> Fit:
+def _best_fit(surface: PlanarSurface, found: Candidate, start: Floats | None) -> Fit:
     """In a corridor most points fit anywhere, so a vague guess is tried at several places on it."""
     outline, guess, prior = found.outline, found.guess, found.prior
     first = best = surface.fit(outline, guess, prior, start)

@@ -17,7 +17,7 @@ from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.scans.closures import LEAST_POINTS
 from graphslam.scans.outlines import outline_of, thinned
-from graphslam.scans.surfaces import Surface
+from graphslam.scans.surfaces import PlanarSurface
 from graphslam.scans.sweep import Sweep
 
 S = TypeVar("S", bound=Sweep)
@@ -93,8 +93,10 @@ def _try_turns(first: Sweep, second: Sweep) -> Floats | None:
     old, new = (outline_of(thinned(s.points - s.origin, centre), centre) for s in (first, second))
     if min(len(old), len(new)) < LEAST_POINTS:
         return None
-    x, y, turn = geometry.between(*(geometry.compose(o, laser) for o in (first.odometry, second.odometry)))
-    surface, travel, rows = Surface(old), complex(x, y), []
+    x, y, turn = geometry.between(
+        *(geometry.compose(o, laser) for o in (first.odometry, second.odometry))
+    )
+    surface, travel, rows = PlanarSurface(old), complex(x, y), []
     for moved in travel * np.exp(-1j * TURNS):
         guess = np.array([moved.real, moved.imag, turn])
         fit = surface.fit(new, guess, PRIOR)

@@ -13,9 +13,9 @@ from graphslam.arrays import Floats, Mask, frozen
 from graphslam.compiled import helper, kernel
 
 SPACING_M = 0.025  # closer points say nothing new
-NEAREST_M, FARTHEST_M = 0.2, 60.0  # nearer hits are mostly the robot's own body
+NEAREST_M, FARTHEST_M = 0.2, 60.0  # nearer hits are mostly the robot's own body, farther ones noise
 ROUGHNESS_M = 0.015  # what a straight wall may show at the least, and twice that at ten metres
-MOST_NOISE_M = 0.04
+MOST_NOISE_M = 0.04  # of the cheapest lasers; a scan that seems noisier shows clutter
 REACH_M = 0.15  # of the neighbours that give a point its normal; it grows with the noise
 STEEPEST = 0.04  # cosine of the most grazing beam that is believed
 

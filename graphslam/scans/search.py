@@ -12,9 +12,9 @@ from graphslam.arrays import Floats, Ints, frozen
 from graphslam.compiled import helper, kernel
 
 ON_WALL, IN_THE_OPEN = 100, -100  # a point's score; where nothing is known, it is 0
-LEVELS = 6
-PADDING = 2 ** (LEVELS - 1)
-# Two places count as one within these.
+LEVELS = 6  # the coarsest has squares of 32 cells; on wider ones every bound is a wall
+PADDING = 2 ** (LEVELS - 1)  # cells, so that such a square may hang over the edge
+# Two places count as one within these, as a fit from either ends at the same pose.
 SAME_CELLS, SAME_RAD = 7, 0.15
 
 

@@ -11,13 +11,13 @@ from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.scans.outlines import moved, outline_of
 from graphslam.scans.search import Field
-from graphslam.scans.surfaces import Surface
+from graphslam.scans.surfaces import PlanarSurface
 
-SEARCH_CELL_M = 0.1
-SEARCH_RANGE_M = 25.0
-WIDEST_M = 50.0
-MOST_IN_THE_OPEN = 0.15  # of the points that fall where a map has looked
-SAMPLE_POINTS = 250
+SEARCH_CELL_M = 0.1  # well within the reach of the fit that follows a search
+SEARCH_RANGE_M = 25.0  # farther hits are few, and would swell the grid
+WIDEST_M = 50.0  # from the centre; bounds the memory of a submap across a gap in the log
+MOST_IN_THE_OPEN = 0.15  # of the points that fall where a map has looked; people make fewer
+SAMPLE_POINTS = 250  # a search's time grows with these, and its result no longer does
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +50,8 @@ class Submap:
         self._frames = [f for f in frames if math.dist(f.pose[:2], centre.pose[:2]) < WIDEST_M]
 
     @cached_property
-    def surface(self) -> Surface:
-        return Surface(np.concatenate([frame.placed for frame in self._frames]))
+    def surface(self) -> PlanarSurface:
+        return PlanarSurface(np.concatenate([frame.placed for frame in self._frames]))
 
     @cached_property
     def field(self) -> Field:

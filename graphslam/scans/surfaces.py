@@ -9,9 +9,9 @@ from graphslam.arrays import Floats, Ints, Mask, frozen
 from graphslam.compiled import kernel
 from graphslam.scans.fitting import BUCKET_M, FITTING_M, MOST_STEPS, bucket_of, descend
 
-CELLS = 8  # along a bucket
+CELLS = 8  # along a bucket, which makes a cell 5 cm: about a hit's noise
 CELL_M = BUCKET_M / CELLS
-SMOOTHING_M = 0.1
+SMOOTHING_M = 0.1  # along a wall; more would round off door frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Fit:
     """Of the scan's points, those that lie on the surface."""
 
 
-class Surface:
+class PlanarSurface:
     """One element for each cell that was hit: an outline's row, and then the count of hits."""
 
     def __init__(self, outline: Floats) -> None:

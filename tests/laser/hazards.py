@@ -8,7 +8,13 @@ from graphslam import geometry
 from graphslam_frontends.logs import Scan
 from tests import rooms
 
-RIGHT_M = 0.3
+RIGHT_M = 0.3  # at any scan, with no alignment
+# Where the recorded cases end. In the bare corridor, no end is right without a warning.
+CASE_ENDS = {
+    "door-opens": (5.5, 4.0),
+    **dict.fromkeys(["towed-cart", "operator-legs", "wheel-slip", "zero-stamps-leap"], (28, 0)),
+    "bare-corridor": None,
+}
 
 
 @dataclass
@@ -78,7 +84,9 @@ def follower(rng):
     def legs(k):
         body = place + sway_m * np.sin([k / 7, k / 11])
         feet = [body + side * np.array([stride_m * np.sin(k), 0.11]) for side in (1, -1)]
-        return rooms.walls(*(geometry.transform(poses[k], leg + f) for f in feet))[: 16 * (k >= first)]
+        return rooms.walls(*(geometry.transform(poses[k], leg + f) for f in feet))[
+            : 16 * (k >= first)
+        ]
 
     odometry = _odometry(rng, poses) if rng.random() < 0.5 else None
     return Run(poses, _scans(rng, world, poses, odometry, legs, round_view=place[0] < 0))
@@ -161,5 +169,11 @@ def _scans(rng, world, poses, odometry, moving=None, *, round_view=False, reach_
     for k, pose in enumerate(poses):
         seen = np.vstack([world, moving(k)]) if moving else world
         ranges = rooms.cast(seen, pose, angles, reach_m) + rng.normal(size=beams) * noise_m
-        scans.append(Scan(k / 5, ranges, angles, odometry=None if odometry is None else odometry[k]))
+        scans.append(
+            Scan(k / 5, ranges, angles, odometry=None if odometry is None else odometry[k])
+        )
     return scans
+
+
+def recording_in(case):
+    return case / "bag" if (case / "bag").exists() else case / "run.clf"

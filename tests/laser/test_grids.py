@@ -8,6 +8,9 @@ from graphslam import FormatError, Graph, GraphError
 from graphslam.eif import marginalize
 from graphslam.formats.map_server import read_grid, write_grid
 from graphslam.occupancy import FREE, OCCUPIED, UNKNOWN, draw_grid
+from graphslam_frontends.laser import map_scans
+from graphslam_frontends.logs import Scan
+from tests import rooms
 
 
 @pytest.fixture
@@ -26,6 +29,51 @@ def test_hits_are_occupied_and_beams_free(graph):
     free = grid.centres(grid.cells == FREE)
     assert_allclose([free[:, 1].min(), free[:, 1].max()], [2.525, 4.975])
     assert len(free) * 0.05**2 == pytest.approx(2.52, rel=0.06)  # the beams' triangle
+
+
+def beside(rng, things, *, glass_rad=None, step_m=0.1):
+    """Drive past things that stand along y = 1.52. As glass, they return only head-on beams."""
+    hall, poses = rooms.walls(rooms.box(-2, -2, 12, 6)), rooms.drive([(0, 0), (8, 0)], step_m)
+    angles, scans = np.radians(np.arange(-180, 180, 0.5)), []
+    for k, pose in enumerate(poses):
+        near, far = rooms.cast(things, pose, angles), rooms.cast(hall, pose, angles)
+        if glass_rad:
+            near[np.abs(angles - np.pi / 2) > glass_rad] = np.inf
+        ranges = np.minimum(near, far) + rng.normal(size=len(angles)) * 0.01
+        scans.append(Scan(k / 10, ranges, angles, odometry=pose))
+    return scans
+
+
+def closed_share(scans):
+    """Of the columns of cells from x = 1.5 to 6.5, those that are occupied near y = 1.52."""
+    grid = draw_grid(map_scans(scans).graph)
+    x, y = grid.centres(grid.cells == OCCUPIED).T
+    return len(np.unique(x[(np.abs(y - 1.52) < 0.1) & (np.abs(x - 4) < 2.5)].round(3))) / 100
+
+
+PANE = np.array([[1, 1.52, 7, 1.52]])
+
+
+@pytest.mark.parametrize(("degrees", "step_m"), [(1.5, 0.1), (4, 0.8), (12, 0.2)])
+def test_glass_that_is_seen_only_head_on_stays_in_the_grid(rng, degrees, step_m):
+    assert closed_share(beside(rng, PANE, glass_rad=np.radians(degrees), step_m=step_m)) > 0.97
+
+
+def test_glass_that_is_gone_is_cleared(rng):
+    there, gone = (beside(rng, PANE + [0, y, 0, y], glass_rad=0.05, step_m=0.4) for y in (0, 9))
+    graph = Graph()
+    for k, scan in enumerate([*there, *gone * 24]):
+        pose = scan.odometry + [0.05 * (k // len(there) % 8), 0, 0]
+        graph.add_poses(k, pose)
+        graph.add_scan(k, scan.points)
+    grid = draw_grid(graph)
+    x, y = grid.centres(grid.cells == OCCUPIED).T
+    assert ((np.abs(y - 1.52) < 0.1) & (np.abs(x - 4) < 2.5)).sum() < 20
+
+
+def test_a_row_of_posts_is_no_glass(rng):
+    posts = rooms.walls(*(rooms.box(x, 1.52, 0.05, 0.05) for x in np.arange(1, 7, 0.6)))
+    assert closed_share(beside(rng, posts, step_m=0.6)) < 0.25
 
 
 def test_files_hold_what_nav2_expects(graph, tmp_path):

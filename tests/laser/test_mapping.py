@@ -48,8 +48,13 @@ def test_a_bare_corridors_length_follows_odometry_and_is_uncertain(rng, noise_m)
     odometry = rooms.odometry_of(poses, rng, scale=1.04)
     result = map_scans(rooms.scans_of(corridor, poses, rng, odometry=odometry, noise_m=noise_m))
     assert result.graph.path()[2][-1] == pytest.approx([15.6, 0, 0], abs=0.08)
-    along, across, _ = np.median(result.graph.factors[Kind.ODOMETRY].information, axis=0).diagonal()
-    assert across > 20 * along
+    steps = result.graph.factors[Kind.ODOMETRY].information
+    wheels, scans = (np.median(steps[k::2], axis=0).diagonal() for k in (0, 1))
+    assert wheels[0] > 5 * scans[0]
+    assert scans[1] > 10 * wheels[1]
+    (doubt,) = result.doubts
+    assert doubt.cause == "unobserved"
+    assert doubt.length_m > 14
 
 
 def test_a_loop_closes_after_a_metre_of_drift(rng):
@@ -77,7 +82,7 @@ def test_two_rooms_that_look_alike_stay_apart(rng):
 
 
 @pytest.mark.parametrize("direction", [1, -1])
-def test_a_slow_sweep_is_straightened_whichever_way_it_ran(rng, direction):
+def test_a_slow_sweep_is_deskewed_whichever_way_it_ran(rng, direction):
     poses = rooms.drive([(0, 0), (0.5, 1), (1, -0.5), (3, 0), (0, 0)], step_m=0.08, step_rad=0.12)
     scans = rooms.scans_of(rooms.L_ROOM, poses[:-1], rng, odometry=poses, beams=120)
     for k, scan in enumerate(scans):
@@ -90,11 +95,11 @@ def test_a_slow_sweep_is_straightened_whichever_way_it_ran(rng, direction):
         scans[k] = replace(scan, ranges=np.array(ranges), sweep_s=0.1)
     scans.insert(0, rooms.scans_of(rooms.L_ROOM, poses[:1], rng, odometry=poses)[0])
     scans[0], poses = replace(scans[0], stamp_s=99.9), np.vstack([poses[0], poses[:-1]])
-    straightened, raw = (
+    deskewed, raw = (
         errors_m(map_scans(replace(s, sweep_s=s.sweep_s * on) for s in scans), poses)
         for on in (1, 0)
     )
-    assert straightened.mean() < min(0.02, raw.mean() / 2)
+    assert deskewed.mean() < min(0.02, raw.mean() / 2)
 
 
 def test_branch_and_bound_finds_what_trying_every_shift_finds(rng):

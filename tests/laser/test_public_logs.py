@@ -1,8 +1,12 @@
 """Whole runs of the long logs are in benchmarks/laser.py."""
 
+import json
+
 import numpy as np
+import pytest
 
 import graphslam
+from graphslam import geometry
 from graphslam_frontends.laser import map_scans
 from graphslam_frontends.logs import open_recording
 
@@ -13,6 +17,30 @@ def test_aces_is_as_accurate_as_cartographer(data, referee, tmp_path):
     assert score["covered"] == 1
     assert score["mean_m"] < 0.0375
     assert score["mean_deg"] < 0.373
+
+
+@pytest.mark.parametrize(
+    "name", ["orebro", *(pytest.param(name, marks=pytest.mark.long) for name in ("fhw", "seattle"))]
+)
+def test_scans_that_are_metres_apart_do_not_fold_the_map(data, name):
+    scans = list(open_recording(data / f"laser/{name}-corrected.log.gz"))
+    graph, truth = map_scans(scans).graph, np.array([scan.odometry[:2] for scan in scans])
+    path = geometry.transform(graph.poses.at(graph.waypoints.poses), graph.waypoints.offsets[:, :2])
+    errors = geometry.transform(geometry.align(truth, path), path) - truth
+    assert np.sqrt((errors**2).sum(axis=1).mean()) < 0.3
+
+
+def test_a_laser_that_looks_backwards_needs_no_option(cli, data, tmp_path):
+    first, second = (data / f"ros/backward_laser_{k}.bag" for k in (1, 2))
+    mapped = json.loads(cli("map", first, "-o", tmp_path, "--json").stdout)
+    assert mapped["mounting_turn_rad"] == pytest.approx(np.pi)
+    command = "localize", second, "--map", tmp_path / "map.yaml", "-o", tmp_path / "a.tum", "--json"
+    found, told = (
+        json.loads(cli(*command, *more).stdout) for more in ([], ["--mounting", f"0,0,{np.pi}"])
+    )
+    assert found["tracking_steps"] >= told["tracking_steps"] > 50
+    assert any("180°" in warning for warning in found["warnings"])
+    assert not any("°" in warning for warning in told["warnings"])
 
 
 def test_db3_and_mcap_give_the_same_path(data):

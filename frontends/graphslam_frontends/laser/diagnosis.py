@@ -7,6 +7,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam.scans.closures import Closure
 from graphslam.scans.doubts import Cause, Doubt
 from graphslam.scans.hypothesis import TrackedScan
 
@@ -16,6 +17,8 @@ BRIEF_SCANS, BRIEF_M = 3, 0.5  # fewer scans over less way, with nothing to go b
 BRIEF_WITH_ODOMETRY_M = 2.0  # less way on odometry alone
 SLIGHT = 0.4  # a smaller disagreement in metres and radians, in sum: late odometry catches up
 DRIFT_SHARE = 0.1  # of the way, by which any odometry may disagree on top of that
+# The final solve may reject closures. Many in a row that miss widely are a second account of a place.
+CONTRARY_CLOSURES, CONTRARY_M, CONTRARY_GAP = 5, 0.5, 10  # the last in key frames
 NAMED = 3  # stretches in one warning
 
 _WORDS = {
@@ -67,6 +70,7 @@ class _Stretch:
 class Diagnosis:
     def __init__(self) -> None:
         self._stretches: dict[Cause, list[_Stretch]] = {cause: [] for cause in Cause}
+        self._key_frames: list[_Moment] = []
         self._last: tuple[_Moment, TrackedScan] | None = None
 
     def add(self, step: TrackedScan, key_frame: int, offset: Floats) -> None:
@@ -79,6 +83,8 @@ class Diagnosis:
             disagreement = before.disagreement + step.disagreement
             now = _Moment(before.scan + 1, time_s, travel_m, disagreement, key_frame, offset)
         self._last = now, step
+        if step.key:
+            self._key_frames.append(now)
         for cause, present in (
             (Cause.LOST, step.lost),
             (Cause.UNOBSERVED, step.blind),
@@ -89,6 +95,18 @@ class Diagnosis:
                 stretch = self._stretch(cause, before)
                 stretch.last = now
                 stretch.without_odometry += not step.has_odometry
+
+    def add_contrary(self, closures: list[Closure], poses: Floats) -> None:
+        """Note where the front end's closures contradict the solved key frames."""
+        if not closures:
+            return
+        earlier, later = np.array([(c.earlier, c.later) for c in closures]).T
+        expected = geometry.compose(poses[earlier], np.array([c.motion for c in closures]))
+        frames = np.sort(later[np.hypot(*(expected - poses[later])[:, :2].T) > CONTRARY_M])
+        for run in np.split(frames, np.flatnonzero(np.diff(frames) > CONTRARY_GAP) + 1):
+            if len(run) >= CONTRARY_CLOSURES:
+                first, last = self._key_frames[run[0]], self._key_frames[run[-1]]
+                self._stretches[Cause.AMBIGUOUS].append(_Stretch(Cause.AMBIGUOUS, first, last))
 
     def doubts(self, poses: Floats) -> list[Doubt]:
         """Return the stretches in the order of the run, given the key frames' poses in the map."""
@@ -113,7 +131,10 @@ class Diagnosis:
         stretches = self._stretches[cause]
         if stretches:
             last = stretches[-1].last
-            if start.scan - last.scan <= BRIDGED_SCANS and start.travel_m - last.travel_m < BRIDGED_M:
+            if (
+                start.scan - last.scan <= BRIDGED_SCANS
+                and start.travel_m - last.travel_m < BRIDGED_M
+            ):
                 return stretches[-1]
             if not stretches[-1].matters:
                 stretches.pop()

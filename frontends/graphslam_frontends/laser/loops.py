@@ -107,7 +107,9 @@ class Loops:
             for i in nearest_of_each_visit(distances_m, far, MOST_VISITS):
                 if outline is None:
                     first = bisect_left(self._travel_m, self._travel_m[k] - QUERY_M)
-                    recent = Submap(self._frames[max(k - QUERY_FRAMES, first) : k + 1], self._frames[k])
+                    recent = Submap(
+                        self._frames[max(k - QUERY_FRAMES, first) : k + 1], self._frames[k]
+                    )
                     outline = recent.outline_from(self._frames[k].pose)
                 found += self._search(i, k, outline, Window(radii_m[i], angles_rad[i]))
         return found
@@ -156,7 +158,8 @@ class Loops:
         by_older = geometry.compose(geometry.compose(poses[older.earlier], older.motion), onward)
         miss = geometry.between(by_older, geometry.compose(poses[newer.earlier], newer.motion))
         return bool(
-            np.hypot(*miss[:2]) < CONSISTENT_M + DRIFT_SHARE * np.hypot(*onward[:2]) and abs(miss[2]) < CONSISTENT_RAD
+            np.hypot(*miss[:2]) < CONSISTENT_M + DRIFT_SHARE * np.hypot(*onward[:2])
+            and abs(miss[2]) < CONSISTENT_RAD
         )
 
     def _accept(self, closures: list[Closure]) -> list[Closure]:

@@ -40,6 +40,7 @@ class LaserFrontEnd:
         self._frames: list[KeyFrame] = []
         self._loops = Loops(self._frames)
         self._waypoints: list[tuple[float, ...]] = []  # the key frame, the stamp and the offset
+        self._closures: list[Closure] = []
         self._factor_count = 0
 
     def add(self, scan: Scan) -> Graph | None:
@@ -47,7 +48,15 @@ class LaserFrontEnd:
         return self._take(self._tracker.track(scan))
 
     def finish(self) -> Graph:
-        """Return the last update, with the closures that only the whole map reveals."""
+        """Return the last update, with the closures that only the whole map reveals.
+
+        Its warnings name the stretches in which the path may be wrong.
+        """
+        update = self._last_update()
+        update.warnings += warnings_of(self._diagnosis.doubts(self._loops.poses))
+        return update
+
+    def _last_update(self) -> Graph:
         update = self._take(self._tracker.finish())
         update = Graph() if update is None else update
         if not any(len(frame.outline) for frame in self._frames):
@@ -56,19 +65,20 @@ class LaserFrontEnd:
         self._add_waypoints(update)
         if len(self._frames) == 1:
             update.add_pose_prior(0, np.zeros(3), sigmas=1e-3, ids=self._factor_ids(1))
-        update.warnings += warnings_of(self.doubts())
         return update
 
-    def doubts(self) -> list[Doubt]:
-        """Return the stretches so far in which the path may be wrong."""
-        return self._diagnosis.doubts(self._loops.poses)
+    def _doubts(self, solved: Floats) -> list[Doubt]:
+        self._diagnosis.add_contrary(self._closures, solved)
+        return self._diagnosis.doubts(solved)
 
     def _take(self, steps: list[TrackedScan]) -> Graph | None:
         update = None
         for step in steps:
             if step.key:
                 update = Graph() if update is None else update
-                self._add_key_frame(update, step.key, step.scan.stamp_s + abs(step.scan.sweep_s) / 2)
+                self._add_key_frame(
+                    update, step.key, step.scan.stamp_s + abs(step.scan.sweep_s) / 2
+                )
             k, offset = len(self._frames) - 1, geometry.between(self._frames[-1].pose, step.pose)
             self._waypoints.append((k, step.scan.stamp_s, *offset))
             self._diagnosis.add(step, k, offset)
@@ -93,6 +103,7 @@ class LaserFrontEnd:
             update.add_waypoints(rows[:, 0].astype(int), rows[:, 1], rows[:, 2:])
 
     def _add_closures(self, update: Graph, closures: list[Closure]) -> None:
+        self._closures += closures
         add_closures(update, closures, self._factor_ids(len(closures)).start)
 
     def _factor_ids(self, count: int) -> range:
@@ -132,10 +143,11 @@ def map_scans(scans: Iterable[Scan], send: Callable[[Graph], object] | None = No
     scans, turn_rad = with_mounting_found(scans)
     for scan in scans:
         take(front_end.add(scan))
-    last = front_end.finish()
-    if turn_rad:
-        last.warnings.insert(0, mounting_warning(turn_rad))
-    take(last)
+    take(front_end._last_update())
     result = graphslam.optimize(graph, robust=True)
+    doubts = front_end._doubts(result.poses.values)
+    found = [mounting_warning(turn_rad)] * bool(turn_rad) + warnings_of(doubts)
+    for warnings in result.warnings, result.graph.warnings:
+        warnings[:] = dict.fromkeys([*found, *warnings])
     solved = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
-    return LaserResult(**solved, doubts=front_end.doubts(), mounting_turn_rad=turn_rad)
+    return LaserResult(**solved, doubts=doubts, mounting_turn_rad=turn_rad)

@@ -82,13 +82,24 @@ class Odometer:
 def steps_of_recording(
     recording: Recording, add_odometry: Callable[[Iterable[Scan]], Iterable[Scan]] = iter
 ) -> Iterator[LogStep]:
-    """Where odometry is missing, or never moves, the scans go through `add_odometry` first."""
+    """Where odometry is missing, or never moves, the scans go through `add_odometry` first.
+
+    Else they are turned to agree with it, if the laser's stated mounting proves wrong.
+    """
+    from graphslam.scans.mounting import mounting_warning, with_mounting_found  # has kernels
+
     if recording.dimension != 2:
         raise InputError(f"{recording.name} holds 3D clouds, and localisation takes planar scans")
     scans, odometer = cast(Iterable[Scan], recording), Odometer(Drift())
     poses = (tuple(scan.odometry) for scan in scans if scan.odometry is not None)
     first = next(poses, None)
-    for scan in scans if any(pose != first for pose in poses) else add_odometry(scans):
+    if any(pose != first for pose in poses):
+        scans, turn_rad = with_mounting_found(scans)
+        if turn_rad:
+            recording.warnings.append(mounting_warning(turn_rad))
+    else:
+        scans = add_odometry(scans)
+    for scan in scans:
         yield odometer.step(scan.stamp_s, scan.odometry, Beams(scan.points, scan.origin))
 
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -40,9 +41,11 @@ def map(
     """
     import graphslam
     from graphslam.formats import MAP_FILE
+    from graphslam.formats.doubt_picture import draw_doubts
     from graphslam.formats.map_server import write_grid
     from graphslam.occupancy import draw_grid
     from graphslam.occupancy.grid import check_resolution
+    from graphslam.scans.doubts import LaserResult
 
     check_resolution(resolution)
     if name and not server:
@@ -55,11 +58,14 @@ def map(
     outputs = [folder / file for file in (MAP_FILE, "path.tum", "graph.g2o")]
     for output in outputs:  # first, so that a grid that is too large loses nothing
         graphslam.write(result, output)
-    if recording.dimension == 2:
+    fields: dict[str, Any] = {}
+    if isinstance(result, LaserResult):
         grid = draw_grid(result.graph, resolution)
         outputs += [folder / file for file in ("map.pgm", "map.yaml", "map.png")]
-        for output in outputs[-2:]:
-            write_grid(grid, output)
+        write_grid(grid, folder / "map.yaml")
+        draw_doubts(grid, result, folder / "map.png")
+        fields["doubts"] = [asdict(doubt) for doubt in result.doubts]
+        fields["mounting_turn_rad"] = result.mounting_turn_rad
     else:
         from graphslam_frontends.clouds.archive import KEY_FRAMES_FILE
 
@@ -67,7 +73,7 @@ def map(
         outputs += write_cloud_grid(result, folder, resolution)
     scans = len(result.graph.waypoints)
     used = f"{'Scans':<14}{scans:,} used of {recording.recorded:,}"
-    more = {"scans": scans, "scans_recorded": recording.recorded}, [used]
+    more = {"scans": scans, "scans_recorded": recording.recorded, **fields}, [used]
     deliver(result, outputs, as_json, done=outputs, more=more)
 
 
