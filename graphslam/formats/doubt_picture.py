@@ -13,7 +13,7 @@ from graphslam.scans.doubts import LEGEND, LaserResult
 
 
 def draw_doubts(grid: OccupancyGrid, result: LaserResult, path: Path) -> None:
-    """Save a PNG with a pixel for each cell. Marks and legend grow with the map, to stay legible."""
+    """Save a PNG with a pixel for each cell. Marks and legend grow with the map."""
     image = grid_image(grid).convert("RGB" if result.doubts else "L")
     pen, size = ImageDraw.Draw(image), max(10, max(image.size) // 70)
     grid_T_map, left = geometry.inverse(np.array(grid.origin)), 0.0

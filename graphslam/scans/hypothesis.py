@@ -39,7 +39,7 @@ DOMINANT = 10  # times the prior's information; such a fit has not been held bac
 COAST_M, COAST_MPS, COAST_SHARE, COAST_MOST_M = 0.06, 0.25, 0.3, 0.5
 COAST_RAD = 0.15
 COAST_TURN = 0.7  # share of the last turn that is expected again; turns end abruptly
-BLIND_M = 0.25  # a scan that fixes the position worse than this has not observed the travel
+BLIND_M = 0.1  # a scan that fixes the position no better, as one point does, shows no travel
 
 
 @dataclass(frozen=True, eq=False)

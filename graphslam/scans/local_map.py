@@ -14,6 +14,9 @@ from graphslam.scans.visibility import FreeSpace
 
 RECENT = 30  # key frames, or about 9 m; more would bring their own drift into the map
 FREE_MARGIN_M = 0.2  # a point this deep in free space is no noisy hit on a wall
+# A point with no normal and no neighbour this near may be a grazing hit on a bare wall, which
+# travels with the robot. It is no evidence.
+ISOLATED_M = 0.3
 CHANCE_POINTS = 1.5  # that favour any wrong pose, by noise alone
 
 
@@ -38,6 +41,8 @@ class LocalMap:
         falls on unmapped ground says nothing, or every new room would count against the truth.
         The points of a scan err together, so it is the ratio of the counts that tells.
         """
+        close = np.hypot(*np.diff(outline[:, :2], axis=0, append=np.inf).T) < ISOLATED_M
+        outline = outline[close | np.roll(close, 1) | (outline[:, 4] > 0)]
         (fits, conflicts), (other_fits, other_conflicts) = (
             self._grade(outline, at) for at in (pose, other)
         )

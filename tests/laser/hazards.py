@@ -1,4 +1,4 @@
-"""Seeded runs of the kinds that mislead a scan matcher. Each draws its building, laser and robot."""
+"""Seeded runs of the kinds that mislead a scan matcher. Building and laser vary too."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,7 @@ class Run:
         return np.hypot(*(path - self.poses)[:, :2].T).max()
 
     def verdict(self, result):
-        """In a bare corridor, it is right to name the stretch, and in all else to follow the path."""
+        """It is right to name a bare stretch, and else to follow the path."""
         named = {k for d in result.doubts for k in range(d.first_scan, d.last_scan + 1)}
         if self.bare:
             right = len(named.intersection(self.bare)) > 0.8 * len(self.bare)

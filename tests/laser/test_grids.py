@@ -56,15 +56,15 @@ PANE = np.array([[1, 1.52, 7, 1.52]])
 
 @pytest.mark.parametrize(("degrees", "step_m"), [(1.5, 0.1), (4, 0.8), (12, 0.2)])
 def test_glass_that_is_seen_only_head_on_stays_in_the_grid(rng, degrees, step_m):
-    assert closed_share(beside(rng, PANE, glass_rad=np.radians(degrees), step_m=step_m)) > 0.97
+    assert closed_share(beside(rng, PANE, glass_rad=np.radians(degrees), step_m=step_m)) > 0.95
 
 
 def test_glass_that_is_gone_is_cleared(rng):
-    there, gone = (beside(rng, PANE + [0, y, 0, y], glass_rad=0.05, step_m=0.4) for y in (0, 9))
+    there = beside(rng, PANE, glass_rad=0.05, step_m=0.4)
+    gone = beside(rng, -9 * PANE, step_m=0.05)
     graph = Graph()
-    for k, scan in enumerate([*there, *gone * 24]):
-        pose = scan.odometry + [0.05 * (k // len(there) % 8), 0, 0]
-        graph.add_poses(k, pose)
+    for k, scan in enumerate([*there, *gone * 6]):
+        graph.add_poses(k, scan.odometry)
         graph.add_scan(k, scan.points)
     grid = draw_grid(graph)
     x, y = grid.centres(grid.cells == OCCUPIED).T

@@ -17,7 +17,7 @@ BRIEF_SCANS, BRIEF_M = 3, 0.5  # fewer scans over less way, with nothing to go b
 BRIEF_WITH_ODOMETRY_M = 2.0  # less way on odometry alone
 SLIGHT = 0.4  # a smaller disagreement in metres and radians, in sum: late odometry catches up
 DRIFT_SHARE = 0.1  # of the way, by which any odometry may disagree on top of that
-# The final solve may reject closures. Many in a row that miss widely are a second account of a place.
+# Many closures in a row that the final solve leaves far off are a second account of a place.
 CONTRARY_CLOSURES, CONTRARY_M, CONTRARY_GAP = 5, 0.5, 10  # the last in key frames
 NAMED = 3  # stretches in one warning
 
