@@ -141,9 +141,9 @@ class Hypothesis:
         fit = _best_fit(self.map.submap.surface, found, start)
         found = replace(found, fit=fit)
         if start is not None:  # the slip may be over, and the fit held by something that moves
-            other = self.map.submap.surface.fit(outline, guess, prior)
-            if self.map.evidence(outline, other.pose, fit.pose) > 0:
-                found, fit = replace(found, fit=other), other
+            onward = self.map.submap.surface.fit(outline, guess, prior)
+            if self.map.evidence(outline, onward.pose, fit.pose) > 0:
+                found, fit = replace(found, fit=onward), onward
         if fit.share < SETBACK * self._usual_share:
             radius_m = min(NEAR_M + NEAR_SIGMAS * prediction.sigma_m, ANYWHERE_NEAR.radius_m)
             window = Window(radius_m, NEAR_RAD + NEAR_SIGMAS * prediction.sigma_rad)

@@ -37,7 +37,8 @@ def with_mounting_found(scans: Iterable[S]) -> tuple[Iterator[S], float]:
 
     The first metres are read ahead. The scans must be dataclasses.
     """
-    rest, head, ends = iter(scans), [], []
+    rest, head = iter(scans), []
+    ends: list[Sweep] = []
     for scan in itertools.islice(rest, MOST_SCANS):
         head.append(scan)
         if scan.odometry is not None and (not ends or _apart_m(ends[-1], scan) >= BASELINE_M):

@@ -30,7 +30,9 @@ class FreeSpace:
     def holds(self, points: Floats, margins_m: Floats) -> Mask:
         """Whether any one scan saw through each point, and through a margin all round it."""
         free = np.zeros(len(points), bool)
-        _mark_free(*map(frozen, (self.lasers, self.ranges, points, margins_m)), free)
+        _mark_free(
+            frozen(self.lasers), frozen(self.ranges), frozen(points), frozen(margins_m), free
+        )
         return free
 
 

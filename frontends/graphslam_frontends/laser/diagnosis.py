@@ -117,9 +117,16 @@ class Diagnosis:
 
         doubts = [
             Doubt(
-                *(s.cause, s.first.scan, s.last.scan, s.first.time_s, s.last.time_s),
-                *(s.first.key_frame, min(s.last.key_frame + 1, len(poses) - 1)),
-                *(place(s.first), place(s.last), s.length_m),
+                s.cause,
+                first_scan=s.first.scan,
+                last_scan=s.last.scan,
+                start_s=s.first.time_s,
+                end_s=s.last.time_s,
+                first_pose=s.first.key_frame,
+                last_pose=min(s.last.key_frame + 1, len(poses) - 1),
+                start_xy_m=place(s.first),
+                end_xy_m=place(s.last),
+                length_m=s.length_m,
             )
             for stretches in self._stretches.values()
             for s in stretches

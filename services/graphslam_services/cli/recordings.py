@@ -60,7 +60,7 @@ def mapped(
         if recording.dimension == 2:
             from graphslam_frontends.laser import map_scans
 
-            result = map_scans(shown(), send)
+            result: Result = map_scans(shown(), send)
         else:
             from graphslam_frontends.clouds import map_clouds
             from graphslam_frontends.clouds.archive import KEY_FRAMES_FILE
