@@ -1,5 +1,6 @@
 """Loop closures: which earlier places to try. They also relocalise a robot that was lost."""
 
+from collections import defaultdict, deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,8 +27,11 @@ SHORTEST_LOOP_REACHES = 3.0  # what is nearer along the path is in tracking's ow
 DRIFT, TURN_DRIFT = 0.1, 0.01
 LEAST_DOUBT_VOXELS, LEAST_DOUBT_RAD = 6, 0.3  # the same after no way at all: what ICP can mend
 SOLVE_BEYOND_VOXELS = 2  # a closure that is nearer to the estimate would not change the next search
-TRIES_WHEN_LOST = 3  # places that look alike; the right one is nearly always among so many
-EAGER_PLACES = 4  # after tracking is lost, that get so many tries. Later ones get one.
+# After tracking is lost, so many places each try so many others, at a fifth of a second a try.
+EAGER_PLACES, TRIES_WHEN_LOST = 3, 8
+# Otherwise a look-alike is tried if it is among this share of the most alike, of the last so many
+# that closed no loop. A revisit stands out from those, and a uniform site costs few tries.
+TRIED_SHARE, LAST_IN_VAIN = 0.3, 12
 
 
 class LoopCloser:
@@ -39,6 +43,8 @@ class LoopCloser:
         self._places: list[CloudPlace] = []
         self._closures: dict[int, tuple[int, int]] = {}  # by factor id
         self._rejected: set[int] = set()
+        self._tried: dict[int, set[int]] = defaultdict(set)  # key frames, by each lost segment
+        self._in_vain: deque[float] = deque(maxlen=LAST_IN_VAIN)
         self._done = 0  # key frames
 
     def catch_up(self, *, last: bool = False) -> None:
@@ -110,12 +116,19 @@ class LoopCloser:
             yield nearest, match if match and plausible(nearest, match.target_T_source) else None
         within = old & (distances_m < NEAR_REACHES * frame.reach_m + DRIFT * ways_m)
         others = [other for other in self._places if within[other.index]]
-        likeness = np.array([other.descriptor @ place.descriptor for other in others])
-        for k in np.argsort(-likeness)[: TRIES_WHEN_LOST if eager else 1]:
-            if eager or likeness[k] > LEAST_LIKENESS:
-                yield anywhere(others[k].index)
+        likeness = {other.index: float(other.descriptor @ place.descriptor) for other in others}
+        ranked = sorted(likeness, key=lambda earlier: -likeness[earlier])
         if eager:
-            yield anywhere(int(np.flatnonzero(untied)[-1]))
+            last_seen = int(np.flatnonzero(untied)[-1])
+            tried = self._tried[frame.segment]
+            fresh = [k for k in dict.fromkeys([last_seen, *ranked]) if k not in tried]
+            tried.update(fresh[:TRIES_WHEN_LOST])
+            yield from map(anywhere, dict.fromkeys(ranked[:1] + fresh[:TRIES_WHEN_LOST]))
+        elif ranked:
+            bar = np.quantile(self._in_vain, 1 - TRIED_SHARE) if self._in_vain else 0
+            if likeness[ranked[0]] > max(bar, LEAST_LIKENESS):
+                yield anywhere(ranked[0])
+            self._in_vain.append(likeness[ranked[0]])
 
     def _old(self, place: CloudPlace) -> Mask:
         """Mark the earlier key frames that tracking does not already tie to a place."""

@@ -45,6 +45,11 @@ class _Tracked:
     drift: float | None
     """The error of odometry as a share of the motion, if it covers the way from that key frame."""
 
+    @property
+    def lost(self) -> bool:
+        """Whether the robot may be anywhere. A poor match is still the best guess of where."""
+        return self.match.agreement < LOST and self.drift is None
+
 
 class LidarOdometry:
     """Adds a pose for each key frame, and a waypoint for each cloud."""
@@ -53,6 +58,7 @@ class LidarOdometry:
         self.doubts = CloudDoubts()
         self._updates, self._keys, self._predictor = updates, key_frames, Predictor()
         self._submap: Surface | None = None
+        self._members: deque[int] = deque(maxlen=SUBMAP_FRAMES)
         self._voxels_m: deque[float] = deque(maxlen=VOXEL_OVER)
         self._key_T_robot, self._on_odometry = geometry.identity(3), True
         self._agreements: deque[float] = deque(maxlen=USUAL_OVER)
@@ -124,7 +130,7 @@ class LidarOdometry:
             return float(min(shift_m / surface.reach_m + turn_rad / np.pi, 1.0) * LEAP_HANDICAP)
 
         merit = predicted.agreement - handicap(predicted.target_T_source)
-        if merit < LOST_AS_PREDICTED:
+        if merit < (LOST if measured else LOST_AS_PREDICTED):
             best = Registration.unmatched(expected)
         bar = max(merit + CLEARLY_BETTER, LOST)
         # Where a direction is free, a rival gains only by laying the rings on each other.
@@ -151,7 +157,7 @@ class LidarOdometry:
     def _note_doubts(self, surface: Surface, match: Registration) -> None:
         if not match.observed:
             self.doubts.note(CloudFault.UNMATCHED)
-        elif match.agreement < WEAK * self._usual:
+        elif match.agreement < max(WEAK * self._usual, LOST):
             self.doubts.note(CloudFault.WEAK)
         elif match.observed < 6:
             self.doubts.note(CloudFault.DEGENERATE)
@@ -183,7 +189,7 @@ class LidarOdometry:
             frame = KeyCloud(
                 voxel_m,
                 last.travelled_m + float(np.linalg.norm(step[:3])),
-                last.segment + (not tracked.match.observed and tracked.drift is None),
+                last.segment + tracked.lost,
                 geometry.compose(last.tracked, step),
                 tracked.cloud.origin,
             )
@@ -196,7 +202,10 @@ class LidarOdometry:
         back = geometry.inverse(step)
         self._waypoints = [(stamp, geometry.compose(back, pose)) for stamp, pose in self._waypoints]
         self._key_T_robot, self._on_odometry = geometry.compose(back, self._key_T_robot), True
-        self._submap = self._keys.submap(index, self._keys.members(index, SUBMAP_FRAMES - 1, 0))
+        if tracked.lost and not tracked.match.observed:
+            self._members.clear()
+        self._members.append(index)
+        self._submap = self._keys.submap(index, list(self._members))
 
     def _add_waypoints(self) -> None:
         if self._waypoints and len(self._keys):
@@ -209,7 +218,9 @@ class LidarOdometry:
 def _information(tracked: _Tracked) -> Floats:
     """Along what the match left free, the step is the prediction's, and so is its uncertainty."""
     reach_m, step = tracked.surface.reach_m, tracked.match.target_T_source
-    sigmas = np.multiply(BLIND_SIGMAS if tracked.match.observed else LOST_SIGMAS, [reach_m, 1])
+    if tracked.lost:
+        return np.diag(np.repeat(np.multiply(LOST_SIGMAS, [reach_m, 1]), 3) ** -2)
+    sigmas = np.multiply(BLIND_SIGMAS, [reach_m, 1])
     if tracked.drift is not None:
         sigma_m = tracked.drift * displacement_m(step, reach_m) + tracked.surface.voxel_m / 10
         sigmas = np.array([sigma_m, sigma_m / reach_m])
