@@ -14,7 +14,9 @@ from graphslam_frontends.clouds.neighbours import search
 from graphslam_frontends.clouds.surfaces import Patches, fit_patch, vector_at
 
 FINEST_NOISE = 0.1  # voxels, that a plane is trusted to: a rougher patch weighs less
-LEAST_ALIGNMENT = 0.7  # the cosine between the normals of a pair: 45° parts a wall from a floor
+# The Geman-McClure loss widens by so many sigmas of a patch's roughness. Without that, foliage
+# would be all outliers, though it is often all that fixes the heading.
+ROUGH_SIGMAS = 2.0
 MOST_STEPS = 15  # in a stage; one that takes more is sliding, and not converging
 SETTLED = 0.02  # a step below this share of the loss's scale ends a stage
 DAMPING = 1e-4  # as a share of all weights; it keeps a step finite along a free direction
@@ -71,9 +73,9 @@ def pair(
                 own = own if math.isfinite(source.roughness[row]) else normal
                 error, cosine = inner(offset, normal), inner(normal, own)
                 pairs.errors[k], own = error, scale(own, math.copysign(1.0, cosine))
-                if abs(cosine) > LEAST_ALIGNMENT:
-                    loss = (1 + (error / scale_m) ** 2) ** 2  # Geman-McClure
-                    pairs.weights[k] = 1 / (1 + target.roughness[found] / trusted) / loss
+                roughness = target.roughness[found]
+                loss = (1 + error**2 / (scale_m**2 + ROUGH_SIGMAS**2 * roughness)) ** 2
+                pairs.weights[k] = 1 / (1 + roughness / trusted) / loss
         lever = scale(point, 1 / reach_m)
         store(at(pairs.jacobians, 6 * k), (normal, cross(lever, normal)))
         store(at(pairs.own_jacobians, 6 * k), (own, cross(lever, own)))
