@@ -22,8 +22,8 @@ SUBMAP_FRAMES = 20  # two reaches of path; older key frames share little with th
 # that has moved at all, and of which the submap explains less than this share of the usual.
 KEY_STEP_REACHES, KEY_TURN_RAD, KEY_AGREEMENT = 0.1, 0.35, 0.85
 # Shares of the usual agreement, below which other turns are tried, then features, which cost more,
-# and at last a warning is given.
-DOUBTFUL, VERY_DOUBTFUL, WEAK = 0.85, 0.6, 0.5
+# then a warning is given, and at last tracking counts as lost.
+DOUBTFUL, VERY_DOUBTFUL, WEAK, HOPELESS = 0.85, 0.6, 0.5, 0.4
 # The agreements that unrelated clouds reach: from the best of many guesses, and from one.
 LOST, LOST_AS_PREDICTED = 0.25, 0.12
 VOXEL_OVER = 9  # clouds, whose median voxel is used, so that a doorway does not change it
@@ -44,11 +44,8 @@ class _Tracked:
     """To the last key frame."""
     drift: float | None
     """The error of odometry as a share of the motion, if it covers the way from that key frame."""
-
-    @property
-    def lost(self) -> bool:
-        """Whether the robot may be anywhere. A poor match is still the best guess of where."""
-        return self.match.agreement < LOST and self.drift is None
+    lost: bool
+    """Whether the robot may be anywhere. A poor match is still the best guess of where."""
 
 
 class LidarOdometry:
@@ -88,20 +85,21 @@ class LidarOdometry:
     def _track(self, cloud: Cloud, surface: Surface) -> None:
         if self._submap is None:
             origin = Registration(geometry.identity(3), np.zeros((6, 6)), 6, np.ones(3))
-            self._pending = _Tracked(cloud, surface, origin, None)
+            self._pending = _Tracked(cloud, surface, origin, None, lost=False)
             self._move(cloud.stamp_s, origin.target_T_source)
             self._promote()
             return
         match = self._match(surface)
         poor = match.agreement < VERY_DOUBTFUL * self._usual
-        if self._pending and (not match.observed or (poor and self._pending.match.observed)):
+        if self._pending and (match.agreement < LOST or (poor and self._pending.match.observed)):
             self._promote()  # the cloud before may overlap this one where the key frames do not
             match = self._match(surface)
         self._note_doubts(surface, match)
         self._add_waypoints()
         self._on_odometry &= self._predictor.trusts_odometry
         drift = self._predictor.drift if self._on_odometry else None
-        self._pending = _Tracked(cloud, surface, match, drift)
+        lost = drift is None and match.agreement < max(LOST, HOPELESS * self._usual)
+        self._pending = _Tracked(cloud, surface, match, drift, lost)
         step = geometry.between(self._key_T_robot, match.target_T_source)
         self._predictor.learn(step, surface.voxel_m, surface.reach_m, measured=match.observed == 6)
         self._move(cloud.stamp_s, match.target_T_source)

@@ -7,7 +7,7 @@ import numpy as np
 
 from graphslam.arrays import Floats, Ints
 from graphslam.compiled import kernel
-from graphslam.geometry import algebra
+from graphslam.geometry import algebra, se3
 from graphslam.geometry.algebra import add, conjugate, cross, inner, rotate, scale, subtract
 from graphslam.sparse.blocks import at, store
 from graphslam_frontends.clouds.neighbours import search
@@ -100,9 +100,9 @@ def descend(
         _solve(pairs, free, system)
         shift = system[0, 6], system[1, 6], system[2, 6]
         swing = system[3, 6], system[4, 6], system[5, 6]
-        origin, turn = algebra.vector_of(pose), algebra.quaternion_of(pose)
-        turned = algebra.multiply(turn, (scale(swing, 0.5 / lengths_m[2]), 1.0))
-        store(at(pose, 0), algebra.pose_of(add(origin, rotate(turn, shift)), turned))
+        turn = scale(swing, 1 / lengths_m[2])
+        step = shift[0], shift[1], shift[2], turn[0], turn[1], turn[2]
+        store(at(pose, 0), se3.retract(pose, step))
         if inner(shift, shift) + inner(swing, swing) < (SETTLED * lengths_m[0]) ** 2:
             break
 

@@ -1,10 +1,8 @@
 """The step from one cloud to the next, as expected from odometry or from the last speed."""
 
 from collections import deque
-from functools import reduce
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from graphslam import geometry
 from graphslam.arrays import Floats
@@ -28,7 +26,7 @@ class Predictor:
         self.knows_speed = False
         self._leapt = False
         self._last: Cloud | None = None
-        self._step, self._period_s, self._periods = geometry.identity(3), np.nan, 1
+        self._tangent, self._period_s, self._periods = np.zeros(6), np.nan, 1
         self._errors_m: deque[Floats] = deque(maxlen=REMEMBERED)  # odometry's, speed's, standing's
         self._turns = np.diag(
             [0, 0, 1e-2]
@@ -43,7 +41,7 @@ class Predictor:
         periods = elapsed_s / self._period_s if self._period_s > 0 else 1
         self._periods = round(periods) if 1 < periods < MOST_MISSED else 1
         self._period_s = elapsed_s / self._periods
-        self.by_speed = reduce(geometry.compose, [self._step] * self._periods)
+        self.by_speed = geometry.retract(geometry.identity(3), self._tangent * self._periods)
         if last.odometry is not None and cloud.odometry is not None:
             ends = (geometry.to_3d(np.asarray(c.odometry, float)) for c in (last, cloud))
             step = geometry.between(*ends)
@@ -59,8 +57,9 @@ class Predictor:
 
     @property
     def step(self) -> Floats:
-        trusted = self.by_odometry is not None and self.trusts_odometry
-        return self.by_odometry if trusted and self.by_odometry is not None else self.by_speed
+        if self.by_odometry is not None and self.trusts_odometry:
+            return self.by_odometry
+        return self.by_speed
 
     @property
     def drift(self) -> float:
@@ -77,19 +76,18 @@ class Predictor:
         """
         axis = np.linalg.eigh(self._turns)[1][:, -1]
         turns = np.arange(-np.pi, np.pi, TURN_STEP_RAD)[:, None] * axis
-        heading = Rotation.from_quat(self.by_speed[3:]).as_rotvec()
-        chords = Rotation.from_rotvec((turns - heading) / 2).apply(np.array(self.by_speed[:3]))
-        arcs = np.hstack([chords, Rotation.from_rotvec(turns).as_quat()])
+        ahead = np.broadcast_to(geometry.logarithm(self.by_speed)[:3], turns.shape)
+        arcs = geometry.retract(geometry.identity(3), np.hstack([ahead, turns]))
         odometry = [] if self.by_odometry is None else [self.by_odometry]
         twice = geometry.compose(self.by_speed, self.by_speed)  # a cloud may have been dropped
         return np.vstack([*odometry, self.by_speed, twice, geometry.identity(3), arcs])
 
     def learn(self, step: Floats, voxel_m: float, reach_m: float, *, measured: bool) -> None:
         """`measured` says that the clouds determined all of the step."""
-        if self._periods == 1:
-            leapt = np.linalg.norm(step[:3] - self.by_speed[:3]) > LEAP_REACHES * reach_m
-            self._leapt = bool(leapt and self.knows_speed and not self._leapt)
-            self._step = self._step if self._leapt else step
+        leapt = np.linalg.norm(step[:3] - self.by_speed[:3]) > LEAP_REACHES * reach_m
+        self._leapt = bool(leapt and self.knows_speed and not self._leapt)
+        if not self._leapt:
+            self._tangent = geometry.logarithm(step) / self._periods
         self.knows_speed |= measured
         if measured:
             self._turns += np.outer(step[3:6], step[3:6])
