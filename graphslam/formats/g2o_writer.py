@@ -147,6 +147,7 @@ def _similarity_vertices(graph: Graph, notes: list[str]) -> dict[int, str]:
     if not len(scales):
         return {}
     poses = graph.poses.take(graph.poses.rows(scales.ids))
+    notes.append("versions of g2o that spell similarities as logarithms misread those written here")
     if (poses.fixed != scales.fixed).any():
         notes.append("g2o fixes a pose and its scale together, so each scale is as its pose")
     rigid = (table for table in graph.factors.values() if not table.kind.slots(MONOCULAR_SCALE))
