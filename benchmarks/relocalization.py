@@ -19,12 +19,12 @@ from graphslam.formats.map_server import write_grid
 from graphslam.formats.text import read_text
 from graphslam.occupancy import OCCUPIED, draw_grid
 from graphslam_frontends.laser import map_scans
-from graphslam_frontends.localization import create_localizer, read_map
+from graphslam_frontends.localization import create_localizer, fit_beam_model, read_map
 from graphslam_frontends.localization.feeding import follow, steps_of_recording
 from graphslam_frontends.logs import open_recording
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "laser"
-FILTERS = [("mcl", "field"), ("mcl", "beam"), ("grid", "field")]
+FILTERS = [("mcl", "field"), ("mcl", "beam"), ("mcl", "learned"), ("grid", "field")]
 TRIALS, RUN_UP, JUMP_M, PATIENCE_S, WRONG_M = 20, 60, 10.0, 60.0, 0.5
 
 
@@ -92,6 +92,7 @@ def main(name="intel", folder=None):
     with tempfile.TemporaryDirectory() as scratch:
         Path(folder or scratch).mkdir(exist_ok=True)
         grid, steps, truth = prepare(name, Path(folder or scratch))
+        scans = list(open_recording(Path(folder or scratch, "second.clf")))
     mapped = covered(grid, steps, truth)
     print(f"{name}: {len(steps):,} scans, of which the map covers {mapped.mean():.0%}\n")
     print(
@@ -99,9 +100,12 @@ def main(name="intel", folder=None):
         "| CPU, s |"
     )
     print("|---|--:|--:|--:|--:|--:|")
+    fixes = {}
     for method, model in FILTERS:
         began = time.process_time()
-        trail = follow(create_localizer(grid, method, laser_model=model), steps)
+        used = fit_beam_model(grid, scans, fixes["field"]) if model == "learned" else model
+        trail = follow(create_localizer(grid, method, laser_model=used), steps)
+        fixes[model] = np.where(trail.tracking[:, None], trail.poses, np.nan)
         fixed, errors = trail.tracking, misses(trail, truth)
         print(
             f"| {method}, {model} | {trail.stamps[fixed][0] - trail.stamps[0]:.1f} "
