@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from graphslam.arrays import Floats
+from graphslam.engines.minima import search
 from graphslam.graph import Graph
 from graphslam.initialize.reckoning import complete
-from graphslam.initialize.starts import first_estimate, with_anchors_kept
+from graphslam.initialize.starts import starts, with_anchors_kept
 from graphslam.initialize.surrogate import unseeded
 from graphslam.result import Result, Summary, Termination
 from graphslam.solver.descent import Descent, descend
 from graphslam.solver.gauge import Gauge, names_of
-from graphslam.solver.misfit import misfit_warnings
+from graphslam.solver.last_check import last_check
 from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
 from graphslam.solver.stopwatch import Stopwatch
@@ -42,16 +44,21 @@ def run(
     if options.screened:
         rival = with_anchors_kept(gauge, complete(Problem.of(options.screened)), guess)
         rival_cost = problem.evaluate(rival)[0]
-    start = first_estimate(gauge, guess) if options.initialize else rival
+    candidates = starts(gauge, guess) if options.initialize else iter([rival])
+    start = next(candidates)
     examined = gauge.examined(start) if start is guess else gauge.at(start)
     watch.lap("initialize")
 
-    best = descend(examined, start, options, watch)
-    # A cheaper guess may be the better start, or merely a local minimum: both are followed.
-    if options.initialize and rival_cost < best.costs[0] * (1 - options.tolerance):
-        other = descend(examined, rival, options, watch)
-        if not best.costs[-1] <= other.costs[-1] * (1 + options.tolerance):
-            best = other
+    minima = [descend(examined, start, options, watch)]
+    if options.initialize:
+        # A cheaper guess may be the better start, or merely a local minimum: both are followed.
+        if rival_cost < minima[0].costs[0] * (1 - options.tolerance):
+            candidates = chain([rival], candidates)
+        minima = search(
+            examined, minima[0], candidates, lambda start: descend(examined, start, options, watch)
+        )
+        watch.lap("initialize")
+    best = minima[0]
 
     # A degenerate start, such as all poses at one spot, leaves more free than the solution does.
     if examined.free is not None or (examined.tied.any() and len(examined.anchors)):
@@ -64,8 +71,8 @@ def run(
     warnings += filter(None, (term.slowness(problem.dimension) for term in problem.terms))
     if best.termination is not Termination.CONVERGED:
         warnings.append(f"the solve did not converge: {best.reason}")
-    elif not options.screened:
-        warnings += misfit_warnings(problem, best.state, best.costs[-1], best.score.worst)
+    else:
+        warnings += last_check(examined, graph, [best, *minima[1:]], bool(options.screened))
     solved, initial = problem.apply(best.state, graph), problem.apply(guess, graph)
     watch.lap("prepare")
     summary = Summary(

@@ -124,14 +124,18 @@ def to_3d(pose: Floats) -> Floats:
     return spatial
 
 
+def nearest_rotation(matrix: Floats) -> Floats:
+    u, _, vt = np.linalg.svd(matrix)
+    u[..., -1] *= np.sign(np.linalg.det(u @ vt))[..., None]
+    return u @ vt
+
+
 def align(points_in_a: Floats, points_in_b: Floats) -> Floats:
     """Return the a_T_b that fits the paired points best, by least squares."""
     centre_a, centre_b = (
         points.mean(axis=-2, keepdims=True) for points in (points_in_a, points_in_b)
     )
-    u, _, vt = np.linalg.svd((points_in_a - centre_a).mT @ (points_in_b - centre_b))
-    u[..., -1] *= np.sign(np.linalg.det(u @ vt))[..., None]
-    rotation = u @ vt
+    rotation = nearest_rotation((points_in_a - centre_a).mT @ (points_in_b - centre_b))
     return from_matrix(rotation, (centre_a - centre_b @ rotation.mT)[..., 0, :])
 
 

@@ -23,27 +23,34 @@ BLIND_GROWTH = 1.25  # for ranges or bearings alone, which predict no point to m
 _STAGE = Options(max_iterations=4, tolerance=1e-2)  # rough, as each later stage goes on
 
 
-def position_targets(problem: Problem) -> tuple[Ints, Floats, Floats]:
-    """Return poses, points in their frames, and where priors or fixed poses put those points."""
+def position_targets(problem: Problem) -> tuple[Ints, Floats, Floats, Floats]:
+    """Return poses, points in their frames, where priors or fixed poses put those, and weights."""
     fixed = np.flatnonzero(problem.fixed[: problem.pose_count])
     origins = geometry.position(problem.guess[fixed])
-    found = [(fixed, np.zeros_like(origins), origins)]
+    found = [(fixed, np.zeros_like(origins), origins, np.ones(len(fixed)))]
     for term in problem.terms:
         if term.kind.places_pose and (point := term.kind.point):
             # A prior on attitude or height alone holds placeholders for x and y.
             term = term.take((term.information[:, 0, 0] > 0) & (term.information[:, 1, 1] > 0))
             targets = point(term.measurements)
-            found.append((term.nodes[:, 0], geometry.position(term.mountings), targets))
-    nodes, points, targets = map(np.concatenate, zip(*found, strict=True))
-    return nodes, points, targets
+            found.append(
+                (
+                    term.nodes[:, 0],
+                    geometry.position(term.mountings),
+                    targets,
+                    term.information[:, 0, 0],
+                )
+            )
+    nodes, points, targets, weights = map(np.concatenate, zip(*found, strict=True))
+    return nodes, points, targets, weights
 
 
-def grow(problem: Problem, state: Floats) -> Floats:
+def grow(problem: Problem, state: Floats, least_spread: float) -> Floats:
     """Take the drift out of one body of poses, which `state` has in about the right frame."""
     count, done = problem.pose_count, 1
     blind = any(is_partial(term.kind) for term in problem.terms)
     solved = np.zeros(problem.node_count, bool)
-    sightings, priors = whole_sightings(problem), position_targets(problem)
+    sightings, priors = whole_sightings(problem), position_targets(problem)[:3]
     if problem.node_count == count and len(priors[0]) < SURPRISES:  # one stage would hold it all
         return np.where(problem.fixed[:, None], problem.guess, state)
     while True:
@@ -51,7 +58,7 @@ def grow(problem: Problem, state: Floats) -> Floats:
         end = min(end, int(done * BLIND_GROWTH) + 20 if blind else count, count)
         keep = np.ones(problem.node_count, bool)
         keep[end:count] = False
-        placed, sure = place_landmarks(problem.restricted(keep), state[keep])
+        placed, sure = place_landmarks(problem.restricted(keep), state[keep], least_spread)
         state[keep] = np.where(solved[keep, None], state[keep], placed)
         state[keep & problem.fixed] = problem.guess[keep & problem.fixed]
         if end == count:

@@ -27,7 +27,9 @@ def whole_sightings(problem: Problem) -> tuple[Ints, Floats]:
     return np.concatenate(nodes), np.concatenate(points)
 
 
-def place_landmarks(problem: Problem, state: Floats) -> tuple[Floats, Mask]:
+def place_landmarks(
+    problem: Problem, state: Floats, least_spread: float = WELL_SPREAD
+) -> tuple[Floats, Mask]:
     """Return the state with its landmarks placed, and the nodes whose place is well founded."""
     count, dimension = problem.pose_count, problem.dimension
     state, sure = state.copy(), problem.fixed.copy()
@@ -38,7 +40,7 @@ def place_landmarks(problem: Problem, state: Floats) -> tuple[Floats, Mask]:
             sensors = geometry.compose(state[term.nodes[:, 0]], term.mountings)
             method = _trilaterate if term.kind.distance else _triangulate
             nodes, groups = np.unique(term.nodes[:, 1], return_inverse=True)
-            points, determined = method(sensors, said(term.measurements), groups)
+            points, determined = method(sensors, said(term.measurements), groups, least_spread)
             use = ~sure[nodes] & (determined | np.isnan(problem.guess[nodes, 0]))
             state[nodes[use], :dimension] = points[use]
             sure[nodes] |= determined
@@ -53,6 +55,23 @@ def place_landmarks(problem: Problem, state: Floats) -> tuple[Floats, Mask]:
     state[nodes[use], :dimension] = np.sort(seen, axis=1)[use, 1]
     sure[nodes] = True
     return state, sure
+
+
+def mirrored(problem: Problem, state: Floats) -> Floats:
+    """Reflect each landmark that only ranges measure in the line or plane nearest to its sensors."""
+    images, d = state.copy(), problem.dimension
+    for term in problem.terms:
+        if is_partial(term.kind) and term.kind.distance:
+            sensors = geometry.transform(state[term.nodes[:, 0]], geometry.position(term.mountings))
+            nodes, groups = np.unique(term.nodes[:, 1], return_inverse=True)
+            arms = sensors - (centres := _mean(sensors, groups))[groups]
+            normals = np.linalg.eigh(_mean(arms[:, :, None] * arms[:, None], groups))[1][:, :, 0]
+            heights = ((state[nodes, :d] - centres) * normals).sum(axis=1, keepdims=True)
+            images[nodes, :d] = state[nodes, :d] - 2 * heights * normals
+    for term in problem.terms:
+        if term.kind.is_sighting and (term.kind.point or term.kind.ray):
+            images[term.nodes[:, 1]] = state[term.nodes[:, 1]]
+    return images
 
 
 def median_landmarks(problem: Problem, state: Floats) -> Floats:
@@ -79,15 +98,19 @@ def _mean(values: Floats, groups: Ints) -> Floats:
     return (sums.T / np.bincount(groups)).T
 
 
-def _solve_where_determined(matrices: Floats, vectors: Floats) -> tuple[Floats, Floats, Mask]:
+def _solve_where_determined(
+    matrices: Floats, vectors: Floats, least_spread: float
+) -> tuple[Floats, Floats, Mask]:
     """Solve within each matrix's strong directions. Also return its weakest direction."""
     values, axes = np.linalg.eigh(matrices)
-    strong = values > WELL_SPREAD**2 * values[:, -1:] + 1e-18
+    strong = values > least_spread**2 * values[:, -1:] + 1e-18
     along = np.einsum("nij,ni->nj", axes, vectors) / np.where(strong, values, np.inf)
     return np.einsum("nij,nj->ni", axes, along), axes[:, :, 0], strong[:, 0]
 
 
-def _triangulate(sensors: Floats, directions: Floats, groups: Ints) -> tuple[Floats, Mask]:
+def _triangulate(
+    sensors: Floats, directions: Floats, groups: Ints, least_spread: float
+) -> tuple[Floats, Mask]:
     """The point nearest to all rays; one metre along them where they do not meet ahead."""
     rays = geometry.rotate(sensors, directions)
     origins = geometry.position(sensors)
@@ -95,19 +118,23 @@ def _triangulate(sensors: Floats, directions: Floats, groups: Ints) -> tuple[Flo
     across = np.eye(rays.shape[1]) - rays[:, :, None] * rays[:, None]
     right_sides = np.einsum("nij,nj->ni", across, origins - centres[groups])
     offsets, _, determined = _solve_where_determined(
-        _mean(across, groups), _mean(right_sides, groups)
+        _mean(across, groups), _mean(right_sides, groups), least_spread
     )
     determined &= _mean((((centres + offsets)[groups] - origins) * rays).sum(axis=1), groups) > 0
     return centres + np.where(determined[:, None], offsets, headings), determined
 
 
-def _trilaterate(sensors: Floats, ranges: Floats, groups: Ints) -> tuple[Floats, Mask]:
+def _trilaterate(
+    sensors: Floats, ranges: Floats, groups: Ints, least_spread: float
+) -> tuple[Floats, Mask]:
     """Differences of squared ranges are linear in the point. A straight path leaves two mirrors."""
     centres = _mean(geometry.position(sensors), groups)
     arms = geometry.position(sensors) - centres[groups]
     gaps = (arms**2).sum(axis=1) - ranges**2
     offsets, weakest, determined = _solve_where_determined(
-        _mean(arms[:, :, None] * arms[:, None], groups), _mean(arms * gaps[:, None], groups) / 2
+        _mean(arms[:, :, None] * arms[:, None], groups),
+        _mean(arms * gaps[:, None], groups) / 2,
+        least_spread,
     )
     height = np.sqrt((-_mean(gaps, groups) - (offsets**2).sum(axis=1)).clip(0))
     return centres + offsets + weakest * np.where(determined, 0, height)[:, None], determined

@@ -44,6 +44,21 @@ def surrogate(problem: Problem) -> tuple[Problem, Ints | slice]:
     return Problem(Layout(d, counts), guess[nodes], fixed[nodes], terms), nodes
 
 
+def unseeding(problem: Problem, nodes: Ints | slice) -> list[Term]:
+    """Return the built-in factors on the surrogate's nodes that it has no stand-in for."""
+    if isinstance(nodes, slice):
+        return []
+    places = np.full(problem.node_count, -1)
+    places[nodes] = np.arange(len(nodes))
+    left = (
+        t
+        for t in problem.terms
+        if not (_is_understood(t.kind) or t.kind.relative_pose or t.kind.measures)
+    )
+    terms = (term.with_nodes(places[term.nodes]) for term in left if term.kind.relative is not None)
+    return [term for term in terms if term.nodes.min() >= 0]
+
+
 def seed_others(problem: Problem, state: Floats, wanted: Mask) -> None:
     """Give the marked nodes that have no position a value: by a measurement, or else the origin."""
     d, wanted = problem.dimension, wanted & ~problem.layout.marked("has_position")

@@ -20,6 +20,7 @@ from graphslam.sparse.matrix import BlockMatrix
 from graphslam.sparse.reuse import affordable_rounds, inner, solve_with_old_factor
 
 NEGLIGIBLE_COST = 1e-18  # of chi2: what rounding leaves of exact measurements
+NEARLY_EXACT = 1e-3  # of chi2: above it, the tolerance is wider than any rounding
 LEAST_REACH_M = 100.0  # of a step along a free direction, in a map that is smaller than this
 CALM = 1.01  # a step that divides the cost by less than this changes Ω little
 SHARES = (0.5, 0.25, 0.1, 0.03, 0.01)  # of a step, which the line search tries in turn
@@ -33,6 +34,8 @@ class Descent:
     costs: tuple[float, ...]
     termination: Termination
     reason: str
+    factor: Cholesky | None = None
+    """Of Ω at or near the last state, if a step has worked it out."""
 
 
 def descend(
@@ -45,14 +48,16 @@ def descend(
         if walk.undefined is not None:  # the cost falls towards where a residual has no value
             termination = Termination.DIVERGED
             reason = f"{gauge.problem.undefined(walk.undefined)} just beyond this solution"
-        return Descent(walk.here.state, walk.here.score, tuple(walk.costs), termination, reason)
+        return Descent(
+            walk.here.state, walk.here.score, tuple(walk.costs), termination, reason, walk.factor
+        )
 
     if not math.isfinite(walk.costs[-1]):
         if fault := gauge.problem.undefined(state):
             raise GraphError(f"{fault}; mend the function, or give its variables another guess")
         return stop(Termination.DIVERGED, "the cost at the start is not finite")
     for iteration in range(1, options.max_iterations + 1):
-        moved, settled = walk.advance(options.tolerance * walk.costs[-1] + NEGLIGIBLE_COST)
+        moved, settled = walk.advance(options.tolerance * walk.costs[-1] + walk.rounding())
         if moved and options.progress:
             options.progress(iteration, walk.costs[-1])
         if settled:
@@ -69,7 +74,7 @@ class _Walk:
     """Where a descent stands, and the factor that it last worked out."""
 
     def __init__(self, gauge: Gauge, state: Floats, watch: Stopwatch) -> None:
-        self._gauge, self._watch = gauge, watch
+        self._gauge, self._watch, self._factored = gauge, watch, False
         self._factor = Cholesky(gauge.structure, gauge.problem.block_size)
         self.here = gauge.linearize(state)
         self.costs = [self.here.score.cost]
@@ -79,6 +84,17 @@ class _Walk:
         # Along a direction that is left free, or nearly so, a step can be of any length.
         self._reach = math.inf if self._determined else max(np.ptp(state, 0).max(), LEAST_REACH_M)
         watch.lap("construct")
+
+    @property
+    def factor(self) -> Cholesky | None:
+        return self._factor if self._factored else None
+
+    def rounding(self) -> float:
+        """The cost that the last digits of the values are worth, where that can matter."""
+        if self.costs[-1] > NEARLY_EXACT:
+            return NEGLIGIBLE_COST
+        digits = np.spacing(np.abs(self.here.state).max(axis=1))
+        return NEGLIGIBLE_COST + float(np.einsum("nii,n->", self.here.omega.diagonal, digits**2))
 
     def advance(self, negligible: float) -> tuple[bool, bool]:
         """Try a step. Return whether the cost fell, and whether it promised next to nothing."""
@@ -140,6 +156,7 @@ class _Walk:
 
     def _solve(self, omega: BlockMatrix, xi: Floats) -> Floats:
         self._factor.factorize(omega)
+        self._factored = True
         self._watch.lap("factorize")
         step = self._factor.solve(xi)
         self._watch.lap("solve")

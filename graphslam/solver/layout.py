@@ -139,6 +139,17 @@ class Layout:
                 moved[nodes, : step.shape[1]] += step[nodes]
         return moved
 
+    def local(self, origin: Floats, state: Floats) -> Floats:
+        """Return the step from one state to another, to second order."""
+        b = geometry.TANGENT_SIZE[self.dimension]
+        step = (state - origin)[:, :b]
+        for _, manifold, nodes in self.groups():
+            if manifold.curved:
+                ends = origin[nodes, : manifold.size], state[nodes, : manifold.size]
+                step[nodes] = 0
+                step[nodes, : manifold.tangent_size] = geometry.each(manifold.local, *ends)
+        return step
+
     def move(self, state: Floats, new_T_map: Floats, nodes: Ints) -> None:
         """Express some nodes of a state in another frame."""
         for _, manifold, own in self.groups():

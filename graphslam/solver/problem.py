@@ -18,6 +18,8 @@ from graphslam.sparse.adjacency import components
 from graphslam.sparse.blocks import size
 from graphslam.sparse.matrix import BlockMatrix
 
+# Information beyond this, a sigma of 3 µm or µrad, says that a link is rigid, and counts as this.
+RIGID = 1e11
 _NO_EDGES = np.empty((0, 2), np.int64)
 
 
@@ -49,7 +51,7 @@ class Problem:
             layout,
             layout.state_of(graph),
             layout.for_each_node(graph, "fixed"),
-            [term for term in terms if len(term)],
+            _with_rigid_links_softened([term for term in terms if len(term)]),
             tuple(_joint_term(graph, layout, joint) for joint in joints_in_use(graph)),
         )
 
@@ -212,6 +214,26 @@ def joints_in_use(graph: FactorGraph) -> list[Joint]:
         return []
     used = np.concatenate([table.ids[table.in_use] for table in graph.factors.values()])
     return [joint for joint in graph.joints if np.isin(joint.members, used).all()]
+
+
+def _with_rigid_links_softened(terms: list[Term]) -> list[Term]:
+    """In a sum with far larger information, that of the other factors would be lost to rounding."""
+    stiff = [
+        bool(term.kind.relative and not term.kind.is_prior and term.information.max() > RIGID)
+        for term in terms
+    ]
+    if (
+        not any(stiff)
+        or min(term.information.max(axis=(1, 2)).min() for term in terms) > RIGID**0.5
+    ):
+        return terms
+    for place in np.flatnonzero(stiff).tolist():
+        information = terms[place].information.copy()
+        rows = information.max(axis=(1, 2)) > RIGID
+        values, axes = np.linalg.eigh(information[rows])
+        information[rows] = (axes * values.clip(0, RIGID)[:, None]) @ axes.mT
+        terms[place] = replace(terms[place], information=frozen(information))
+    return terms
 
 
 def _joint_term(graph: FactorGraph, layout: Layout, joint: Joint) -> JointTerm:

@@ -1,0 +1,35 @@
+"""Follow several starts, and let the cost decide among the minima that they lead to."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from graphslam.arrays import Floats
+from graphslam.initialize.alternatives import alternatives
+from graphslam.initialize.starts import with_anchors_kept
+from graphslam.model.errors import GraphError
+from graphslam.solver.descent import Descent
+from graphslam.solver.gauge import Gauge
+
+MOST_ROUNDS = 6  # of starts beside the best minimum; each but the last finds a better one
+GAIN = 1e-4  # the share of the cost by which two descents into one minimum may differ
+
+
+def search(
+    gauge: Gauge, first: Descent, starts: Iterator[Floats], descend: Callable[[Floats], Descent]
+) -> list[Descent]:
+    """Return all the descents, the best first. Of equally good ones, the earliest counts."""
+    found, explored = [first], None
+    for _ in range(MOST_ROUNDS + 1):
+        for start in starts:
+            try:
+                other = descend(with_anchors_kept(gauge, start, first.state))
+            except GraphError:  # a user's residual is undefined there
+                continue
+            better = other.costs[-1] < found[0].costs[-1] * (1 - GAIN) - GAIN
+            found.insert(0 if better else len(found), other)
+            found[1:] = (replace(worse, factor=None) for worse in found[1:])  # frees the memory
+        if found[0] is explored:
+            break
+        explored = found[0]
+        starts = alternatives(gauge.problem, explored.state)
+    return found

@@ -1,0 +1,107 @@
+"""Starts beside a solution, in the other minima that its measurements are known to allow."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from graphslam import geometry
+from graphslam.arrays import Floats, Ints
+from graphslam.initialize.landmarks import is_partial, mirrored, place_landmarks
+from graphslam.initialize.reckoning import chain_poses, reseeded
+from graphslam.initialize.surrogate import surrogate
+from graphslam.solver.problem import Problem
+
+MIRRORED = 5  # landmarks whose mirror images are tried one by one, the best fitting first
+PLAUSIBLE = 100  # chi2 for each range, above which no bending of the path makes a mirror fit
+# A stretch of odometry that a solution bends by this much may be meant to go round the other way.
+BENT_RAD = 1.5
+
+
+def alternatives(problem: Problem, solved: Floats) -> Iterator[Floats]:
+    if any(is_partial(term.kind) for term in problem.terms):
+        yield from _other_landmarks(problem, solved)
+    yield from _other_winding(problem, solved)
+
+
+def _other_landmarks(problem: Problem, solved: Floats) -> Iterator[Floats]:
+    """Place landmarks anew from the solved path, and mirror those that only ranges measure."""
+    simple, nodes = surrogate(problem)
+
+    def misfits(state: Floats) -> Floats:
+        sums = np.zeros(problem.node_count)
+        for term in problem.terms:
+            np.add.at(sums, term.nodes, term.chi2(state)[:, None])
+        sums[: problem.pose_count] = sums[problem.fixed] = 0
+        return sums
+
+    own, fresh, images, best = misfits(solved), solved.copy(), solved.copy(), solved.copy()
+    blank = replace(simple, guess=np.where(simple.fixed[:, None], simple.guess, np.nan))
+    fresh[nodes], images[nodes] = (
+        place_landmarks(blank, solved[nodes])[0],
+        mirrored(simple, solved[nodes]),
+    )
+    excess, gains = misfits(images) - own, np.zeros(len(own))
+    for other, loss in (fresh, misfits(fresh) - own), (images, excess):
+        better = loss < gains - 1
+        best[better], gains[better] = other[better], loss[better]
+    if gains.any():
+        yield best
+    counts = np.bincount(
+        np.concatenate([t.nodes.ravel() for t in problem.terms]), minlength=len(own)
+    )
+    moved = np.flatnonzero(
+        (images != solved).any(axis=1) & ~problem.fixed & (excess < PLAUSIBLE * counts)
+    )
+    for node in moved[np.argsort(excess[moved])][:MIRRORED]:
+        one = solved.copy()
+        one[node] = images[node]
+        yield one
+
+
+def _other_winding(problem: Problem, solved: Floats) -> Iterator[Floats]:
+    """Give a whole turn back to the stretch of odometry that is bent most."""
+    steps = next((term for term in problem.links if term.kind.is_odometry), None)
+    if steps is None or len(problem.terms) == 1:
+        return
+    d, closed = problem.dimension, np.zeros(problem.pose_count, bool)
+    for term in problem.links:
+        closed[term.nodes] |= term.kind.is_closure
+    # A stretch ends at each closure. Most are too stiff for a bend to need a look.
+    order = np.argsort(steps.nodes[:, 0], kind="stable")
+    stretches: Ints = np.cumsum(closed)[steps.nodes[order, 0]]
+    variances = 1 / steps.information[order, -1, -1].clip(1)
+    loose = np.bincount(stretches, variances)[stretches] > (BENT_RAD / 10) ** 2
+    if not loose.any():
+        return
+    order, stretches, variances = order[loose], stretches[loose], variances[loose]
+    ends = solved[steps.nodes[order].T]
+    bends = geometry.logarithm(
+        geometry.between(steps.measurements[order], geometry.between(*ends))
+    )[:, d:]
+    bends = bends if d == 2 else geometry.rotate(ends[1], bends)
+    sums = np.cumsum(np.vstack([0 * bends[:1], bends]), axis=0)
+    firsts = np.searchsorted(stretches, stretches)
+    since = sums[1:] - sums[firsts]
+    last = int(np.linalg.norm(since, axis=1).argmax())
+    first = firsts[last] + int(
+        np.linalg.norm(sums[firsts[last] : last + 1] - sums[last + 1], axis=1).argmax()
+    )
+    bend = sums[last + 1] - sums[first]
+    if (angle := np.linalg.norm(bend)) < BENT_RAD:
+        return
+
+    # Each step gives back its share of the bend, scaled so that the stretch's ends stay as they lie.
+    rows, axis = slice(first, last + 1), bend / angle
+    shares = (bends[rows] @ axis).clip(0) if angle > np.pi else variances[rows]
+    turns = -2 * np.pi * np.outer(shares / shares.sum(), axis)
+    turns = turns if d == 2 else geometry.rotate(geometry.inverse(ends[1, rows]), turns)
+    motions = geometry.between(*solved[steps.nodes.T])
+    motions[order[rows]] = geometry.retract(motions[order[rows]], np.pad(turns, [(0, 0), (d, 0)]))
+    chain = replace(problem, terms=[replace(steps, measurements=motions)], joints=())
+    kept = chain.parts[: problem.pose_count] == np.arange(problem.pose_count)
+    state = solved.copy()
+    state[: problem.pose_count] = chain_poses(
+        chain, np.where(kept[:, None], solved[: len(kept)], np.nan)
+    )
+    yield np.where(problem.fixed[:, None], solved, reseeded(problem, state))
