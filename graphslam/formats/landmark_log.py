@@ -19,6 +19,10 @@ KEY_FRAME_PERIOD_S = 0.5  # besides one at each sighting
 # Real sensors misread now and then. A tighter loss would also discount sound readings, and so
 # overstate the covariances.
 MISREADINGS = Cauchy(3.5)
+# Odometry has jumped if one step is this many times as fast as any of the steps around it, is this
+# long, and either lands at the origin or is faster than a wheeled robot sets off.
+SUDDEN, AROUND, LEAST_JUMP_M, FASTEST_MPS = 5, 3, 0.5, 10.0
+LOST_SIGMA = 3.0  # metres and radians, of the motion across a jump: it is all but unknown
 LEAST_VARIANCE = 1e-8  # of a step, so that standing still is stiff but not infinitely so
 
 
@@ -36,7 +40,14 @@ def _read(folder: Path) -> Graph:
     settings = read_settings(folder / "robot.toml", graph.warnings)
     sightings = CsvTable(folder / "observations.csv", "time_s")
     seen_at, polar, landmarks, unknown, signatures = _read_sightings(sightings)
-    stamps, times, track = _read_odometry(CsvTable(folder / "odometry.csv", "time_s"), seen_at)
+    odometry = CsvTable(folder / "odometry.csv", "time_s")
+    stamps, times, track, jumps = _read_odometry(odometry, seen_at)
+    for row in jumps[:1].tolist():
+        graph.warnings.append(
+            f"{odometry.path}:{odometry.lines[row + 1]}: the odometry jumps at {stamps[row + 1]:.3f} s, "
+            f"as after a restart ({len(jumps)} in all). Across a jump, only the sightings tell the motion"
+        )
+    lost = np.isin(np.searchsorted(stamps, times[:-1], side="right") - 1, jumps)
 
     outside = (seen_at < stamps[0]) | (seen_at > stamps[-1])
     if outside.any():
@@ -58,7 +69,7 @@ def _read(folder: Path) -> Graph:
         ids[:-1],
         ids[1:],
         geometry.between(track[keys[:-1]], track[keys[1:]]),
-        information=np.linalg.inv(_step_covariances(times, track, keys, settings)),
+        information=np.linalg.inv(_step_covariances(times, track, keys, settings, lost)),
     )
     # The stated noise holds within the sensor's range. Beyond it, a reading still says something.
     beyond = np.nan_to_num(polar[:, 0] / settings.max_range_m).clip(1, 1e3)
@@ -102,8 +113,8 @@ def _read_sightings(table: CsvTable) -> tuple[Floats, Floats, Ids, Mask, Floats]
     return numbers[:, 0], numbers[:, 1:], ids, np.array(names) == "", signatures
 
 
-def _read_odometry(table: CsvTable, extra_times: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the readings' stamps, those and the extra times in order, and the pose at each."""
+def _read_odometry(table: CsvTable, extra_times: Floats) -> tuple[Floats, Floats, Floats, Ints]:
+    """Return the stamps, those and the extra times in order, the pose at each, and any jumps."""
     integrated = table.has("x_m", "y_m", "theta_rad")
     if not integrated and not table.has("speed_mps", "turn_rate_radps"):
         raise FormatError(
@@ -118,21 +129,43 @@ def _read_odometry(table: CsvTable, extra_times: Floats) -> tuple[Floats, Floats
         refuse(backwards, "time {} is before the row above; sort the rows by time", stamps)
     times = np.union1d(stamps, extra_times.clip(stamps[0], stamps[-1]))
     if integrated:
+        readings, jumps = _without_jumps(stamps, readings)
         columns = readings[:, 0], readings[:, 1], np.unwrap(readings[:, 2])
-        return stamps, times, np.column_stack([np.interp(times, stamps, c) for c in columns])
+        return stamps, times, np.column_stack([np.interp(times, stamps, c) for c in columns]), jumps
 
     held = readings[np.searchsorted(stamps, times[:-1], side="right") - 1]
     arcs, turns = (held * np.diff(times)[:, None]).T
     chords, headings = arcs * np.sinc(turns / (2 * np.pi)), np.cumsum(turns) - turns / 2
     moves = np.column_stack([chords * np.cos(headings), chords * np.sin(headings), turns])
-    return stamps, times, np.vstack([np.zeros(3), np.cumsum(moves, axis=0)])
+    return stamps, times, np.vstack([np.zeros(3), np.cumsum(moves, axis=0)]), np.empty(0, int)
 
 
-def _step_covariances(times: Floats, track: Floats, keys: Ints, settings: RobotSettings) -> Floats:
+def _without_jumps(stamps: Floats, poses: Floats) -> tuple[Floats, Ints]:
+    """Return the track with each jump taken out, and the rows that the jumps start from."""
+    distances, periods = np.linalg.norm(np.diff(poses[:, :2], axis=0), axis=1), np.diff(stamps)
+    if len(periods) <= 2 * AROUND:
+        return poses, np.empty(0, int)
+    speeds = distances / periods.clip(np.median(periods) + 1e-9)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(speeds, AROUND), 2 * AROUND + 1)
+    usual = np.delete(windows, AROUND, axis=1).max(axis=1)
+    restarts = np.linalg.norm(poses[1:, :2], axis=1) < distances / SUDDEN
+    sudden = (distances > LEAST_JUMP_M) & (speeds > SUDDEN * usual)
+    jumps, poses = np.flatnonzero(sudden & (restarts | (speeds > FASTEST_MPS))), poses.copy()
+    for row in jumps.tolist():
+        poses[row + 1 :] = geometry.compose(
+            poses[row], geometry.between(poses[row + 1], poses[row + 1 :])
+        )
+    return poses, jumps
+
+
+def _step_covariances(
+    times: Floats, track: Floats, keys: Ints, settings: RobotSettings, lost: Mask
+) -> Floats:
     """Carry the noise of each small move to the next key frame, and add it up there."""
     distances = np.linalg.norm(np.diff(track[:, :2], axis=0), axis=1)
     variances = np.outer(distances, np.square(settings.sigma_per_sqrt_m))
     variances += np.outer(np.diff(times), np.square(settings.sigma_per_sqrt_s))
+    variances[lost] += LOST_SIGMA**2
     ahead = np.searchsorted(keys, np.arange(1, len(times)))
     carried = geometry.adjoint(geometry.between(track[keys[ahead]], track[1:]))
     covariances = np.tile(LEAST_VARIANCE * np.eye(3), (len(keys) - 1, 1, 1))

@@ -7,13 +7,19 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
+from graphslam.factors.recasting import as_points
 from graphslam.initialize.landmarks import is_partial, mirrored, place_landmarks
 from graphslam.initialize.reckoning import chain_poses, reseeded
 from graphslam.initialize.surrogate import surrogate
+from graphslam.model.losses import SQUARED
+from graphslam.solver.descent import descend
+from graphslam.solver.gauge import Gauge
+from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
 
 MIRRORED = 5  # landmarks whose mirror images are tried one by one, the best fitting first
-PLAUSIBLE = 100  # chi2 for each range, above which no bending of the path makes a mirror fit
+PLAUSIBLE = 100  # chi2 of a factor, above which neither noise nor a little bending explains it
+_ROUGH = Options(max_iterations=20, tolerance=1e-3)  # a start needs no more digits
 # A stretch of odometry that a solution bends by this much may be meant to go round the other way.
 BENT_RAD = 1.5
 
@@ -21,7 +27,17 @@ BENT_RAD = 1.5
 def alternatives(problem: Problem, solved: Floats) -> Iterator[Floats]:
     if any(is_partial(term.kind) for term in problem.terms):
         yield from _other_landmarks(problem, solved)
+    yield from _untangled(problem, solved)
     yield from _other_winding(problem, solved)
+
+
+def _untangled(problem: Problem, solved: Floats) -> Iterator[Floats]:
+    """A path can catch on the wrong side of a landmark, as a bearing wraps there. Points do not."""
+    polar = [t for t in problem.terms if t.kind.places_landmark and t.kind.distance]
+    if any((term.chi2(solved) * (term.losses == SQUARED)).max() > PLAUSIBLE for term in polar):
+        terms = [as_points(term) if term in polar else term for term in problem.terms]
+        gauge = Gauge.of(replace(problem, terms=terms), solved)
+        yield descend(gauge, reseeded(problem, solved), _ROUGH).state
 
 
 def _other_landmarks(problem: Problem, solved: Floats) -> Iterator[Floats]:

@@ -24,6 +24,8 @@ PLAUSIBLE, PLAUSIBLE_COST = 5, 500
 class Recipe:
     """One way to a start. Following it fills in `choices`."""
 
+    fits: dict[bytes, tuple[Floats, Floats]]
+    """The placements that this recipe and others have found, by the values that they rest on."""
     grown: bool = True
     """Whether drift is undone in growing prefixes."""
     least_spread: float = WELL_SPREAD
@@ -111,7 +113,8 @@ def _searched(
         terms += [term.take(rows)] if len(rows) else []
     if all(term.kind.places_pose or term.kind.places_landmark for term in terms):
         return None
-    motions, costs = placements(terms, state, own)
+    key = b"".join(state[term.nodes].tobytes() for term in terms)
+    motions, costs = recipe.fits[key] = recipe.fits.get(key) or placements(terms, state, own)
     recipe.choices[int(poses[0])] = int((costs < PLAUSIBLE * costs[0] + PLAUSIBLE_COST).sum())
     return motions[min(recipe.picks.get(int(poses[0]), 0), len(motions) - 1)]
 

@@ -13,11 +13,12 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Mask
 from graphslam.solver.terms import Term
 
-SAMPLED = 80  # factors of each type, evenly spread: more would only average out noise
+SAMPLED = 60  # factors of each type, evenly spread: more would only average out noise
 HEADINGS = 8  # of the starts in 2D; 3D has the 24 rotations of a cube
 # Levenberg-Marquardt steps, and how many of the best starts go on after them. A few steps show
 # which starts lead anywhere.
-ROUNDS = ((8, 32), (25, 32))
+ROUNDS = ((6, 24), (20, 24))
+SETTLED = 1e-3  # of a cost, by which a step must change it for the fit to go on
 SAME_RAD, SAME_SHARE = 0.3, 0.1  # two placements within this turn and share of the size are one
 
 
@@ -42,6 +43,8 @@ def placements(terms: list[Term], state: Floats, body: Mask) -> tuple[Floats, Fl
             trial = geometry.retract(frames, step[..., 0])
             found = fit.linearize(trial)
             better = found[0] < costs
+            if (np.abs(found[0] - costs) <= SETTLED * costs + SETTLED).all():
+                break
             for old, new in zip((frames, costs, omega, xi), (trial, *found), strict=True):
                 old[better] = new[better]
             damping *= np.where(better, 0.2, 10)

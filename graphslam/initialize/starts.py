@@ -42,16 +42,16 @@ def starts(gauge: Gauge, guess: Floats) -> Iterator[Floats]:
             seed_others(problem, state, ~problem.fixed)
         return with_anchors_kept(gauge, state, guess)
 
-    yield start(first := Recipe())
+    yield start(first := Recipe({}))
     partial = any(is_partial(term.kind) for term in simple.terms)
     if partial:
-        yield start(Recipe(grown=False))
-        yield start(Recipe(least_spread=STRICT_SPREAD, early=True))
+        yield start(Recipe(first.fits, grown=False))
+        yield start(Recipe(first.fits, least_spread=STRICT_SPREAD, early=True))
     elif first.choices:
-        yield start(Recipe(early=True))
+        yield start(Recipe(first.fits, early=True))
     picks = [(pick, body) for body, count in first.choices.items() for pick in range(1, count)]
     for pick, body in sorted(picks)[:MOST_PICKS]:
-        yield start(Recipe(grown=False, picks={body: pick}))
+        yield start(Recipe(first.fits, grown=False, picks={body: pick}))
 
 
 def _of_poses_and_landmarks(

@@ -17,6 +17,7 @@ from graphslam.sparse.adjacency import components
 from graphslam.sparse.cholesky import Cholesky
 
 FAR_OFF = 15  # eᵀΩe for each row of a residual; Gaussian noise exceeds it once in 10,000
+SLIPPERY = 10  # times as much for odometry, whose errors have a heavy tail on real floors
 BAD_SHARE = 0.02  # of sightings or priors, each of which bends the map less than a relative pose
 STRAINED = 4  # the whole cost over its degrees of freedom: sigmas twice as large as stated
 SURPRISING = 5  # standard deviations of the whole cost, within which noise explains it
@@ -54,7 +55,8 @@ def _misfit(
         return None
     misfits = [term.chi2(best.state) * (term.losses == SQUARED) for term in problem.terms]
     for term, chi2 in zip(problem.terms, misfits, strict=True):
-        count = int(np.count_nonzero(chi2 > FAR_OFF * term.information.shape[1]))
+        limit = FAR_OFF * term.information.shape[1] * (SLIPPERY if term.kind.is_odometry else 1)
+        count = int(np.count_nonzero(chi2 > limit))
         far += count if term.kind.links_poses or count > BAD_SHARE * len(term) else 0
     if far and not screened:
         sign = f"{far:,} measurements miss the solution by far more than their stated noise"
