@@ -145,7 +145,7 @@ def compass_and_gravity(seed):
 
 
 def long_loop(seed, by_landmarks):
-    """The heading drifts by about a quarter turn, and at times by over half, before the loop closes."""
+    """The heading drifts by a quarter turn, and at times by over half, before the loop closes."""
     world = Drive(seed, 2)
     world.drive(world.anywhere(0), np.full(210, 2 * np.pi / 200), sigma_rad=0.1)
     if by_landmarks:

@@ -11,7 +11,7 @@ import graphslam
 from graphslam import Graph, Kind, Termination, Trust, eif, geometry
 from graphslam.interop import from_gtsam
 from tests.hard_graphs import MAKERS, UTM, Drive, outcome
-from tests.worlds import chain, laps, simulated
+from tests.worlds import chain, laps, random_poses, simulated
 
 
 @pytest.mark.parametrize("kind", MAKERS)
@@ -60,7 +60,7 @@ def test_a_beacon_beside_a_straight_drive_is_ambiguous():
     ranges = np.linalg.norm(world.poses[:, :2] - [12, 6], axis=1)
     world.graph.add_range(ids, 4, world.noisy(ranges, 0.1), sigmas=0.1)
     (warning,) = graphslam.optimize(world.graph).warnings
-    assert warning.startswith("ambiguous") and "landmark 4 up to 12" in warning
+    assert warning.startswith("ambiguous") and "landmark 4 up to 11.9 m" in warning
 
 
 def test_fixes_on_a_straight_road_leave_the_roll_barely_determined():
@@ -144,3 +144,19 @@ def test_odometry_that_restarts_is_named_and_bridged(tmp_path, seed):
     (warning,) = result.warnings
     assert f"odometry.csv:{cut + 2}: the odometry jumps" in warning
     assert_allclose(result.landmarks.values, whole.landmarks.values, atol=0.5)
+
+
+@pytest.mark.parametrize("north", [0, 4e6])
+@pytest.mark.parametrize("initialize", [True, False])
+def test_gravity_alone_leaves_the_first_position_and_heading_as_given(rng, north, initialize):
+    graph, steps = graphslam.Graph(3), np.arange(149)
+    forward = geometry.to_3d(np.array([1, 0, 0.03]))
+    graph.add_odometry(
+        steps, steps + 1, geometry.compose(forward, random_poses(rng, 3, 149, 0.01)), sigmas=0.01
+    )
+    graph.add_poses(0, geometry.to_3d(np.array([north / 8, north, 2])))
+    graph.add_gravity_prior(steps[::5], rng.normal([0, 0, 1], 0.01, (30, 3)), sigmas=0.01)
+    result = graphslam.optimize(graph, initialize=initialize)
+    first = geometry.to_euler(result.poses.values)[0]
+    assert first[[0, 1, 2, 5]] == pytest.approx([north / 8, north, 0, 2], abs=0.01)
+    assert result.warnings == []

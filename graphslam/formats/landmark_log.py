@@ -44,8 +44,9 @@ def _read(folder: Path) -> Graph:
     stamps, times, track, jumps = _read_odometry(odometry, seen_at)
     for row in jumps[:1].tolist():
         graph.warnings.append(
-            f"{odometry.path}:{odometry.lines[row + 1]}: the odometry jumps at {stamps[row + 1]:.3f} s, "
-            f"as after a restart ({len(jumps)} in all). Across a jump, only the sightings tell the motion"
+            f"{odometry.path}:{odometry.lines[row + 1]}: the odometry jumps at "
+            f"{stamps[row + 1]:.3f} s, as after a restart ({len(jumps)} in all). Across a jump, "
+            "only the sightings tell the motion"
         )
     lost = np.isin(np.searchsorted(stamps, times[:-1], side="right") - 1, jumps)
 

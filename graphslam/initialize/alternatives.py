@@ -107,11 +107,12 @@ def _other_winding(problem: Problem, solved: Floats) -> Iterator[Floats]:
     if (angle := np.linalg.norm(bend)) < BENT_RAD:
         return
 
-    # Each step gives back its share of the bend, scaled so that the stretch's ends stay as they lie.
+    # Each step gives back its share of the bend, so that the stretch's ends stay as they lie.
     rows, axis = slice(first, last + 1), bend / angle
     shares = (bends[rows] @ axis).clip(0) if angle > np.pi else variances[rows]
     turns = -2 * np.pi * np.outer(shares / shares.sum(), axis)
-    turns = turns if d == 2 else geometry.rotate(geometry.inverse(ends[1, rows]), turns)
+    if d == 3:
+        turns[:] = geometry.rotate(geometry.inverse(ends[1, rows]), turns)
     motions = geometry.between(*solved[steps.nodes.T])
     motions[order[rows]] = geometry.retract(motions[order[rows]], np.pad(turns, [(0, 0), (d, 0)]))
     chain = replace(problem, terms=[replace(steps, measurements=motions)], joints=())

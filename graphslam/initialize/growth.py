@@ -27,7 +27,9 @@ def position_targets(problem: Problem) -> tuple[Ints, Floats, Floats, Floats]:
     """Return poses, points in their frames, where priors or fixed poses put those, and weights."""
     fixed = np.flatnonzero(problem.fixed[: problem.pose_count])
     origins = geometry.position(problem.guess[fixed])
-    found = [(fixed, np.zeros_like(origins), origins, np.ones(len(fixed)))]
+    found: list[tuple[Ints, Floats, Floats, Floats]] = [
+        (fixed, np.zeros_like(origins), origins, np.ones(len(fixed)))
+    ]
     for term in problem.terms:
         if term.kind.places_pose and (point := term.kind.point):
             # A prior on attitude or height alone holds placeholders for x and y.

@@ -58,7 +58,7 @@ def place_landmarks(
 
 
 def mirrored(problem: Problem, state: Floats) -> Floats:
-    """Reflect each landmark that only ranges measure in the line or plane nearest to its sensors."""
+    """Reflect each landmark that only ranges measure in the line or plane of its sensors."""
     images, d = state.copy(), problem.dimension
     for term in problem.terms:
         if is_partial(term.kind) and term.kind.distance:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from graphslam import geometry
-from graphslam.arrays import Floats
+from graphslam.arrays import Floats, Mask
 from graphslam.initialize.bodies import Recipe, place_bodies
 from graphslam.initialize.chordal import chordal_poses
 from graphslam.initialize.landmarks import is_partial
@@ -78,10 +78,41 @@ def _of_poses_and_landmarks(
 
 def with_anchors_kept(gauge: Gauge, state: Floats, guess: Floats) -> Floats:
     """Move each free part as a whole, so that its anchor is where the caller put it."""
-    problem = gauge.problem
+    problem, partial = gauge.problem, []
     for anchor in gauge.anchors:
-        if gauge.held[anchor].all() and not np.array_equal(state[anchor], guess[anchor]):
+        if not gauge.held[anchor].all():
+            partial.append(anchor)
+        elif not np.array_equal(state[anchor], guess[anchor]):
             motion = geometry.compose(guess[anchor], geometry.inverse(state[anchor]))
             problem.layout.move(state, motion, np.flatnonzero(problem.parts == anchor))
             state[anchor] = guess[anchor]
-    return state
+    if not partial:
+        return state
+    moved, pinned = state.copy(), problem.fixed.copy()
+    for term in problem.terms:
+        pinned[term.nodes] |= term.kind.places_pose
+    for anchor in partial:
+        nodes = np.flatnonzero(problem.parts == anchor)
+        tie = state[nodes[pinned[nodes].argmax()], : problem.dimension]
+        motion = _partial_return(gauge.held[anchor], state[anchor], guess[anchor], tie)
+        problem.layout.move(moved, motion, nodes)
+    # A wall or a slope leaves other motions free than these.
+    unnoticed = np.allclose(problem.chi2(moved), problem.chi2(state), 1e-3, 1e-3, equal_nan=True)
+    return moved if unnoticed else state
+
+
+def _partial_return(held: Mask, pose: Floats, target: Floats, tie: Floats) -> Floats:
+    """Return the motion that a compass, gravity, a floor or a lone fix at `tie` leaves free."""
+    d = len(tie)
+    motion = geometry.identity(d)
+    if held[d:].all():
+        motion = geometry.compose(target, geometry.inverse(pose))
+    elif held[d:].any():
+        yaw = geometry.to_euler(geometry.compose(target, geometry.inverse(pose))[None])[0, -1]
+        motion = geometry.to_3d(np.array([0, 0, yaw]))
+    motion[:d] = 0
+    count = int(held[:d].sum())
+    axes = np.arange(d) == 2 if (d, count) == (3, 1) else np.arange(d) < count
+    pivot = np.where(axes, pose[:d], tie)
+    motion[:d] = np.where(axes, target[:d], tie) - geometry.rotate(motion, pivot)
+    return motion

@@ -89,8 +89,9 @@ def _noticed(problem: Problem, term: Term, state: Floats) -> tuple[Floats, Float
     levers = np.ones((len(nodes), 1, rates.shape[2]))
     for column in nodes.T[pivots[1:]]:
         levers[:, 0, d:] += np.linalg.norm(state[column, :d] - centres, axis=1)[:, None]
-    # Only a whole block is cleared: a row with some entries cleared would measure another motion.
     small = np.abs(rates) <= UNNOTICED * lengths * levers
+    rates[small & small[:, :, :d].all(axis=2, keepdims=True)] = 0  # no lever multiplies these
+    # Else only a whole block is cleared, as half a row would measure another motion.
     for block in slice(d), slice(d, -1), slice(-1, None):
         rates[:, :, block] *= ~small[:, :, block].all(axis=2, keepdims=True)
     return rates, centres

@@ -1,4 +1,4 @@
-"""The last check on every result: the signs that a map may be wrong although its solve converged."""
+"""The last check on every result: signs that a map may be wrong although its solve converged."""
 
 import math
 from collections.abc import Sequence
@@ -70,11 +70,14 @@ def _misfit(
     if not sign:
         return None
     term, chi2 = max(zip(problem.terms, misfits, strict=True), key=lambda pair: pair[1].max())
-    worst = f"{term.kind} {term.ids[chi2.argmax()]} on {names_of(problem, graph, term.nodes[chi2.argmax()])}"
+    row = chi2.argmax()
+    worst = f"{term.kind} {term.ids[row]} on {names_of(problem, graph, term.nodes[row])}"
     cure = "check the sigmas" if screened else "try --robust (robust=True), and check the sigmas"
     if best.score.worst < FAR_OFF * cost / max(freedom, 1) or screened:
-        return f"{sign}; the worst is {worst}. This may be a local minimum, or the data are bad: give a guess, {cure}"
-    return f"{sign}, which suggests false closures or sightings, or a jump; the worst is {worst}: {cure}"
+        cause, cure = "This may be a local minimum, or the data are bad", f"give a guess, {cure}"
+    else:
+        cause = "That suggests false closures or sightings, or a jump"
+    return f"{sign}; the worst is {worst}. {cause}: {cure}"
 
 
 def _run(
@@ -83,15 +86,14 @@ def _run(
     """Find the stretch of odometry that is bent to one side most, among lengths that double."""
     steps = steps.take(np.argsort(steps.nodes[:, 0], kind="stable"))
     whitened = steps.residuals(state) * np.sqrt(np.einsum("nii->ni", steps.information))
-    whitened *= np.sqrt(steps.chi2(state) / np.square(whitened).sum(axis=1).clip(1e-30)).clip(0, 1)[
-        :, None
-    ]
+    shares = steps.chi2(state) / np.square(whitened).sum(axis=1).clip(1e-30)
+    whitened *= np.sqrt(shares.clip(0, 1))[:, None]
     sums, runs = np.cumsum(np.pad(whitened, [(1, 0), (0, 0)]), axis=0), [(0.0, 0, 0)]
-    for length in 2 ** np.arange(1, len(steps).bit_length()):
+    for length in (2**power for power in range(1, len(steps).bit_length())):
         chi2 = np.square(sums[length:] - sums[:-length]).max(axis=1) / length
-        runs.append((chi2.max(), int(chi2.argmax()), int(length)))
-    chi2, first, length = max(runs)
-    if chi2 < RUN * variance:
+        runs.append((chi2.max(), int(chi2.argmax()), length))
+    worst, first, length = max(runs)
+    if worst < RUN * variance:
         return None
     ends = (
         problem.layout.describe(graph, n)
@@ -117,8 +119,8 @@ def _rival(
             distances = np.linalg.norm(step[:, : problem.dimension], axis=1)
             moved = np.flatnonzero(distances >= distances.max() / 2)
             return (
-                f"ambiguous: another solution has nearly the same cost ({other.costs[-1]:,.5g} against "
-                f"{best.costs[-1]:,.5g}), with {names_of(problem, graph, moved)} up to "
+                f"ambiguous: another solution has nearly the same cost ({other.costs[-1]:,.5g} "
+                f"against {best.costs[-1]:,.5g}), with {names_of(problem, graph, moved)} up to "
                 f"{distances.max():.3g} m away. Add a prior, or measurements from other directions"
             )
     return None
@@ -154,9 +156,9 @@ def _vague_attitude(gauge: Gauge, graph: FactorGraph, best: Descent) -> str | No
             )
             cure = "add_heading_prior" if angle == "heading" else "add_gravity_prior"
             return (
-                f"the {angle} of {graph.describe_pose(pose)} and the path around it is barely determined "
-                f"(sigma {np.degrees(np.sqrt(variances[-1])):.0f}°), and may be far off. Add a prior on "
-                f"it ({cure}), or fixes that do not lie on one line"
+                f"the {angle} of {graph.describe_pose(pose)} and the path around it is barely "
+                f"determined (sigma {np.degrees(np.sqrt(variances[-1])):.0f}°), and may be far "
+                f"off. Add a prior on it ({cure}), or fixes that do not lie on one line"
             )
     return None
 
@@ -167,8 +169,8 @@ def _many_rejected(graph: FactorGraph) -> list[str]:
         rejected = table.ids[table.trust == Trust.REJECTED]
         if len(rejected) > max(MANY_REJECTED * len(table), 4):
             signs.append(
-                f"{len(rejected):,} of {len(table):,} {table.kind} factors are rejected, the first being "
-                f"{rejected[0]}. If that many cannot be false, check their sigmas and the odometry, or "
-                "force some in with --keep"
+                f"{len(rejected):,} of {len(table):,} {table.kind} factors are rejected, the first "
+                f"being {rejected[0]}. If that many cannot be false, check their sigmas and the "
+                "odometry, or force some in with --keep"
             )
     return signs

@@ -191,6 +191,8 @@ def test_a_bad_line_is_named(tmp_path, line, message):
 
 def test_a_fixed_floor_lifts_the_poses_to_their_height_above_it(cases, tmp_path):
     result = graphslam.optimize(graphslam.read(cases / "graphs/fixed-floor-plane/in.g2o"))
-    assert not result.warnings and result.chi2 == pytest.approx(0, abs=1e-9)
+    assert result.chi2 == pytest.approx(0, abs=1e-9)
+    (warning,) = result.warnings  # an information of 0.1 is a sigma of half a turn
+    assert "roll of pose 1 and the path around it is barely determined" in warning
     assert_allclose(result.poses.values[:, :3], [[k, 0, 1.5] for k in range(3)], atol=1e-5)
     assert rewritten(result, tmp_path).variables(PLANE).fixed.all()

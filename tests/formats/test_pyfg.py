@@ -125,3 +125,4 @@ def test_acoustic_ranges_descend_from_their_vertices_to_their_best_cost(name, be
     graph = graphslam.read(gtsam.findExampleDataFile(f"{name}.pyfg"))
     assert not graph.warnings
     assert graphslam.optimize(graph, initialize=False).chi2 == pytest.approx(best, abs=0.1)
+    assert graphslam.optimize(graph).chi2 < best + 0.1
