@@ -21,7 +21,7 @@ from graphslam import Graph
 from graphslam.client import Client
 from graphslam.v1.estimate_pb2 import MapUpdate
 from graphslam.v1.maps_pb2 import AddBatchRequest, WatchMapRequest
-from graphslam.wire.encoding import encode_news
+from graphslam.wire.encoding import encode_small
 from graphslam_services.server.child import child_server
 
 RATE, LAP, CLOSURE_EVERY = 10, 300, 20
@@ -38,15 +38,15 @@ class Robot:
         self.corrected_at: list[float] = []
         self._requests, rng = [], np.random.default_rng(number)
         for index in range(poses):
-            news, noise = Graph(), SIGMAS * rng.normal(size=(2, 3))
-            news.add_odometry(index, index + 1, STEP + noise[0], sigmas=SIGMAS)
+            update, noise = Graph(), SIGMAS * rng.normal(size=(2, 3))
+            update.add_odometry(index, index + 1, STEP + noise[0], sigmas=SIGMAS)
             if index >= LAP and (index + number) % CLOSURE_EVERY == 0:
-                news.add_relative_pose(index - LAP, index, noise[1], sigmas=SIGMAS)
+                update.add_relative_pose(index - LAP, index, noise[1], sigmas=SIGMAS)
             if index == 1 and number >= maps:
-                news.add_poses(2**40, robot=f"r{number - maps}", indices=0)
-                news.add_relative_pose(2**40, 0, [1, 0, 0], sigmas=SIGMAS)
-            self.factor_count += news.factor_count
-            batch = encode_news(news, self.name)[0]
+                update.add_poses(2**40, robot=f"r{number - maps}", indices=0)
+                update.add_relative_pose(2**40, 0, [1, 0, 0], sigmas=SIGMAS)
+            self.factor_count += update.factor_count
+            batch = encode_small(update, self.name)[0]
             batch.sequence = index + 1
             self._requests.append(AddBatchRequest(parent=self.map, batch=batch).SerializeToString())
 

@@ -21,7 +21,7 @@ from graphslam.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.v1 import batch_pb2
 from graphslam.v1.maps_pb2 import Acknowledgement, WatchMapRequest
-from graphslam.wire.encoding import encode_news
+from graphslam.wire.encoding import encode_small
 from graphslam.wire.runs import EARLIER_RUN
 from graphslam.wire.timeline import Timeline
 
@@ -140,7 +140,7 @@ def send(
     run: batch_pb2.Run,
     acknowledged: Callable[[Acknowledgement], None] = lambda _: None,
 ) -> Future[Ids]:
-    if small := encode_news(graph, robot):
+    if small := encode_small(graph, robot):
         parts = [small]
     else:
         line = Timeline(graph, robot)

@@ -6,10 +6,10 @@ import numpy as np
 from PIL import ImageDraw, ImageFont
 
 from graphslam import geometry
+from graphslam.doubts import LEGEND, LaserResult
 from graphslam.formats.map_server import grid_image
 from graphslam.formats.text import replacing
 from graphslam.occupancy import OccupancyGrid
-from graphslam.scans.doubts import LEGEND, LaserResult
 
 
 def draw_doubts(grid: OccupancyGrid, result: LaserResult, path: Path) -> None:

@@ -16,8 +16,8 @@ from graphslam.occupancy.grid import FREE, MOST_CELLS, OCCUPIED, UNKNOWN, Occupa
 
 __all__ = ["read_grid", "write_grid"]
 
-OCCUPIED_ABOVE, FREE_BELOW = 0.65, 0.196
-UNKNOWN_GREY = 205
+OCCUPIED_ABOVE, FREE_BELOW = 0.65, 0.196  # probabilities, as ROS's map_saver writes them
+UNKNOWN_GREY = 205  # of 255, likewise
 
 
 def write_grid(grid: OccupancyGrid, path: str | PathLike[str]) -> None:

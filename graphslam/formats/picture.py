@@ -10,12 +10,12 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam.doubts import LEGEND, LaserResult
 from graphslam.formats.text import replacing
 from graphslam.graph import Graph
 from graphslam.model.graph import variables_of
 from graphslam.occupancy import OCCUPIED, RESOLUTION_M, draw_grid
 from graphslam.result import Result
-from graphslam.scans.doubts import LEGEND, LaserResult
 
 PATH, CLOSURE, LANDMARK = "#1f5fa8", "#e69f00", "#1a7f45"
 REJECTED = "#d1242f"

@@ -21,8 +21,8 @@ from graphslam.model.errors import FormatError, GraphError
 
 MOST_BYTES = 2**30  # after unpacking
 MOST_EXPANSION = 200  # real graphs unpack to under 20 times their size
-LONGEST_LINE = 2**20
-_CHUNK = 2**24
+LONGEST_LINE = 2**20  # bytes; a file with longer lines is no text
+_CHUNK = 2**24  # bytes read at once
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", ",": ".", "−": "-"})
 
 

@@ -21,11 +21,11 @@ PLAUSIBLE, PLAUSIBLE_COST = 5, 500
 
 
 @dataclass
-class Recipe:
+class StartPlan:
     """One way to a start. Following it fills in `choices`."""
 
     fits: dict[bytes, tuple[Floats, Floats]]
-    """The placements that this recipe and others have found, by the values that they rest on."""
+    """The placements that this plan and others have found, by the values that they rest on."""
     grown: bool = True
     """Whether drift is undone in growing prefixes."""
     least_spread: float = WELL_SPREAD
@@ -39,7 +39,7 @@ class Recipe:
 
 
 def place_bodies(
-    problem: Problem, others: list[Term], state: Floats, bodies: Ints, recipe: Recipe
+    problem: Problem, others: list[Term], state: Floats, bodies: Ints, plan: StartPlan
 ) -> None:
     """Move each body onto its priors and onto what was placed before it, and undo its drift.
 
@@ -60,14 +60,12 @@ def place_bodies(
         poses[:] = geometry.compose(_correction(body, local, ~fresh), poses)
         if searched and not held:
             state[nodes[: body.pose_count]] = poses
-            motion = _searched(problem, others, state, nodes[: body.pose_count], placed, recipe)
+            motion = _searched(problem, others, state, nodes[: body.pose_count], placed, plan)
         if motion is not None:
             poses[:] = geometry.compose(motion, poses)
             body = replace(body, guess=np.where(fresh[:, None], body.guess, local), fixed=~fresh)
         local = (
-            grow(body, local, recipe.least_spread)
-            if recipe.grown
-            else place_landmarks(body, local)[0]
+            grow(body, local, plan.least_spread) if plan.grown else place_landmarks(body, local)[0]
         )
         shared = np.flatnonzero(~fresh)
         if root not in tied and not body.fixed.any() and len(shared) >= d:
@@ -97,7 +95,7 @@ def _best_known_first(
 
 
 def _searched(
-    problem: Problem, others: list[Term], state: Floats, poses: Ints, placed: Mask, recipe: Recipe
+    problem: Problem, others: list[Term], state: Floats, poses: Ints, placed: Mask, plan: StartPlan
 ) -> Floats | None:
     """Return a body's motion, unless points alone tie it to what is placed, or nothing does."""
     own = np.zeros(problem.node_count, bool)
@@ -107,16 +105,16 @@ def _searched(
         inside, known = own[term.nodes], placed[term.nodes]
         ties = (inside | known).all(axis=1) & inside.any(axis=1)
         rows = np.flatnonzero(ties & (known.any(axis=1) | term.kind.is_prior))
-        if recipe.early:
+        if plan.early:
             times = (term.nodes[rows] * inside[rows]).max(axis=1)
             rows = rows[np.argsort(times, kind="stable")[: max(len(rows) // 4, 30)]]
         terms += [term.take(rows)] if len(rows) else []
     if all(term.kind.places_pose or term.kind.places_landmark for term in terms):
         return None
     key = b"".join(state[term.nodes].tobytes() for term in terms)
-    motions, costs = recipe.fits[key] = recipe.fits.get(key) or placements(terms, state, own)
-    recipe.choices[int(poses[0])] = int((costs < PLAUSIBLE * costs[0] + PLAUSIBLE_COST).sum())
-    return motions[min(recipe.picks.get(int(poses[0]), 0), len(motions) - 1)]
+    motions, costs = plan.fits[key] = plan.fits.get(key) or placements(terms, state, own)
+    plan.choices[int(poses[0])] = int((costs < PLAUSIBLE * costs[0] + PLAUSIBLE_COST).sum())
+    return motions[min(plan.picks.get(int(poses[0]), 0), len(motions) - 1)]
 
 
 def _split(problem: Problem, bodies: Ints, roots: list[int]) -> Iterator[tuple[Ints, Problem]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Mask
-from graphslam.initialize.bodies import Recipe, place_bodies
+from graphslam.initialize.bodies import StartPlan, place_bodies
 from graphslam.initialize.chordal import chordal_poses
 from graphslam.initialize.landmarks import is_partial
 from graphslam.initialize.reckoning import chain_poses
@@ -35,27 +35,27 @@ def starts(gauge: Gauge, guess: Floats) -> Iterator[Floats]:
         yield guess
         return
 
-    def start(recipe: Recipe) -> Floats:
+    def start(plan: StartPlan) -> Floats:
         state, own_gauge = guess.copy(), gauge if simple is problem else None
-        state[nodes] = _of_poses_and_landmarks(simple, others, guess[nodes], own_gauge, recipe)
+        state[nodes] = _of_poses_and_landmarks(simple, others, guess[nodes], own_gauge, plan)
         if simple is not problem:
             seed_others(problem, state, ~problem.fixed)
         return with_anchors_kept(gauge, state, guess)
 
-    yield start(first := Recipe({}))
+    yield start(first := StartPlan({}))
     partial = any(is_partial(term.kind) for term in simple.terms)
     if partial:
-        yield start(Recipe(first.fits, grown=False))
-        yield start(Recipe(first.fits, least_spread=STRICT_SPREAD, early=True))
+        yield start(StartPlan(first.fits, grown=False))
+        yield start(StartPlan(first.fits, least_spread=STRICT_SPREAD, early=True))
     elif first.choices:
-        yield start(Recipe(first.fits, early=True))
+        yield start(StartPlan(first.fits, early=True))
     picks = [(pick, body) for body, count in first.choices.items() for pick in range(1, count)]
     for pick, body in sorted(picks)[:MOST_PICKS]:
-        yield start(Recipe(first.fits, grown=False, picks={body: pick}))
+        yield start(StartPlan(first.fits, grown=False, picks={body: pick}))
 
 
 def _of_poses_and_landmarks(
-    problem: Problem, others: list[Term], guess: Floats, gauge: Gauge | None, recipe: Recipe
+    problem: Problem, others: list[Term], guess: Floats, gauge: Gauge | None, plan: StartPlan
 ) -> Floats:
     """Shape each body (poses that relative poses tie together), and then place the bodies."""
     count, state = problem.pose_count, guess.copy()
@@ -71,7 +71,7 @@ def _of_poses_and_landmarks(
 
     has_priors = any(term.kind.is_prior for term in problem.terms)
     if has_priors or others or problem.node_count > count or problem.fixed.any():
-        place_bodies(problem, others, state, bodies, recipe)
+        place_bodies(problem, others, state, bodies, plan)
     state[problem.fixed] = problem.guess[problem.fixed]
     return state
 

@@ -10,8 +10,8 @@ from graphslam.arrays import Floats, Mask
 from graphslam.model.errors import InputError
 
 FREE, OCCUPIED, UNKNOWN = 0, 100, -1  # as in ROS's nav_msgs/OccupancyGrid
-RESOLUTION_M = 0.05
-MOST_CELLS = 2**28
+RESOLUTION_M = 0.05  # what Nav2 and its costmaps expect
+MOST_CELLS = 2**28  # a square of 800 m at that resolution, and a gigabyte while it is drawn
 
 
 @dataclass(frozen=True, eq=False)

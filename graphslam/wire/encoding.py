@@ -63,7 +63,7 @@ def encode(tables: Iterable[Table], robots: Sequence[str], name: Namer) -> pb.Ba
     return batch
 
 
-def encode_news(graph: Graph, robot: str) -> tuple[pb.Batch, list[int]] | None:
+def encode_small(graph: Graph, robot: str) -> tuple[pb.Batch, list[int]] | None:
     """Return a graph that fits one batch as it was built, and its factors' ids in that order.
 
     A robot sends many such graphs a second, and this spares it sorting each one's tables.

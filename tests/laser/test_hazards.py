@@ -10,8 +10,8 @@ from PIL import Image, ImageColor
 
 import graphslam
 from graphslam import Graph, geometry
+from graphslam.doubts import LEGEND, Cause
 from graphslam.occupancy import OCCUPIED, draw_grid
-from graphslam.scans.doubts import LEGEND, Cause
 from graphslam.scans.mounting import with_mounting_found
 from graphslam_frontends.laser import LaserFrontEnd, map_scans
 from graphslam_frontends.logs import open_recording

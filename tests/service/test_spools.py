@@ -21,7 +21,7 @@ from graphslam.client.spool import Spool
 from graphslam.client.spool_repair import open_spool
 from graphslam.v1.batch_pb2 import Batch
 from graphslam.v1.maps_pb2 import AddBatchRequest
-from graphslam.wire.encoding import encode_news
+from graphslam.wire.encoding import encode_small
 from tests.commands import run
 from tests.service.helpers import eventually, setback_of
 from tests.worlds import chain
@@ -139,7 +139,8 @@ def spoilt(whole, rng, count):
 @pytest.mark.parametrize("version", [1, 2])
 def test_damage_at_200_places_loses_nothing_in_silence(spool, caplog, version):
     owner, count = {"map": "m", "robot": "robot", "dimension": 2}, 200
-    batches = [encode_news(chain(1, start=k), "robot")[0].SerializeToString() for k in range(count)]
+    batches = [encode_small(chain(1, start=k), "robot")[0] for k in range(count)]
+    batches = [batch.SerializeToString() for batch in batches]
     if version == 1:
         spool.write_bytes(first_format(owner, batches))
     else:
@@ -351,7 +352,7 @@ def test_a_spooled_stream_waits_for_the_thaw(client, name, spool):
 
 
 def test_the_first_format_is_migrated_with_its_numbers(client, stub, name, spool):
-    batches = [encode_news(chain(1, start=k), "robot")[0] for k in range(6)]
+    batches = [encode_small(chain(1, start=k), "robot")[0] for k in range(6)]
     owner = {"map": name, "robot": "robot", "dimension": 2}
     spool.write_bytes(first_format(owner, [b.SerializeToString() for b in batches[2:]], before=2))
     client.create_map(name)

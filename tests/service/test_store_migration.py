@@ -9,7 +9,7 @@ import pytest
 
 from graphslam import GraphslamError
 from graphslam.v1.batch_pb2 import RUN_START_DETECT, Run
-from graphslam.wire.encoding import encode_news
+from graphslam.wire.encoding import encode_small
 from graphslam_services.limits import Limits
 from graphslam_services.store import migrations
 from graphslam_services.store.database import FILE_NAME, back_up, connect
@@ -47,7 +47,7 @@ def test_the_indices_that_robots_have_used_are_known(folder, start, offset):
     with closing(connect(folder, check=True)) as database:
         editor = Editor(database, Limits())
         row, described = editor.describe("maps/yard")
-        batch = encode_news(chain(1, start=start), "rover")[0]
+        batch = encode_small(chain(1, start=start), "rover")[0]
         batch.sequence = described.sequences["rover"] + 1
         batch.run.CopyFrom(Run(id=7, start=RUN_START_DETECT))
         assert editor.add_batch(row, batch).index_offset == offset

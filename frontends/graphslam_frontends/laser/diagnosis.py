@@ -7,8 +7,8 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam.doubts import Cause, Doubt
 from graphslam.scans.closures import Closure
-from graphslam.scans.doubts import Cause, Doubt
 from graphslam.scans.hypothesis import TrackedScan
 
 BRIDGED_SCANS, BRIDGED_M = 5, 1.0  # a stretch goes on across a gap that is within both

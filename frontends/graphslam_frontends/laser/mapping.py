@@ -9,10 +9,10 @@ import numpy as np
 import graphslam
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam.doubts import Doubt, LaserResult
 from graphslam.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam.scans.closures import Closure, add_closures
-from graphslam.scans.doubts import Doubt, LaserResult
 from graphslam.scans.hypothesis import KeyStep, TrackedScan
 from graphslam.scans.mounting import mounting_warning, with_mounting_found
 from graphslam.scans.submaps import KeyFrame

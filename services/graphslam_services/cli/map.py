@@ -40,12 +40,12 @@ def map(
     Example: graphslam map intel.clf -o intel
     """
     import graphslam
+    from graphslam.doubts import LaserResult
     from graphslam.formats import MAP_FILE
     from graphslam.formats.doubt_picture import draw_doubts
     from graphslam.formats.map_server import write_grid
     from graphslam.occupancy import draw_grid
     from graphslam.occupancy.grid import check_resolution
-    from graphslam.scans.doubts import LaserResult
 
     check_resolution(resolution)
     if name and not server:
@@ -91,6 +91,6 @@ def _streaming(
         client.configure(name, robust=True)
     with Client(server) as client, client.stream(name, robot=robot, dimension=dimension) as stream:
         receipts = []
-        yield lambda news: receipts.append(stream.send(news))
+        yield lambda update: receipts.append(stream.send(update))
     for receipt in receipts:
         receipt.result()  # raises if the service refused it

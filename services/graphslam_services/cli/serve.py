@@ -43,9 +43,10 @@ def serve(
     import asyncio
 
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # failures get a message of ours
+    from graphslam_services.addresses import with_host
     from graphslam_services.limits import Limits
     from graphslam_services.logs import start_logging
-    from graphslam_services.server.network import Network, with_host
+    from graphslam_services.server.network import Network
     from graphslam_services.server.run import run
 
     def ready(address: str, metrics: str | None, web: str | None) -> None:

@@ -43,7 +43,7 @@ def view(
 
     from graphslam import Result
     from graphslam.viewer import page, scene
-    from graphslam_services.server.network import is_loopback, split, with_host
+    from graphslam_services.addresses import is_loopback, split, with_host
     from graphslam_services.viewer.site import Reply, serving
 
     if as_is and robust:

@@ -27,8 +27,8 @@ from graphslam_services.server.landmarks import LandmarkRequests
 from graphslam_services.server.localization import Localization
 from graphslam_services.server.network import Network
 from graphslam_services.server.tokens import Tokens
+from graphslam_services.server.web import live_site
 from graphslam_services.store.database import lock_folder
-from graphslam_services.viewer.live import live_site
 
 GRACE_S = 1  # for calls to end when the server stops; clients repeat those that are cut off
 INSPECTION_S = 1.0  # between looks at the certificates and the health, which both cost little

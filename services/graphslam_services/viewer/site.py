@@ -14,8 +14,8 @@ from socketserver import ThreadingTCPServer
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
+from graphslam_services.addresses import in_use, split
 from graphslam_services.refusals import Refusal, as_refusal, invalid
-from graphslam_services.server.network import in_use, split
 
 MOST_CONNECTIONS = 256  # each takes a thread, and a browser opens up to six
 SILENCE_S = 30  # after which a connection is dropped; well above a scene's longest wait
