@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from graphslam import geometry
+from graphslam import Graph, geometry
 from graphslam_frontends.filters import Ekf
 from graphslam_frontends.filters.em import EmMapping
 from graphslam_frontends.filters.feeding import run_filter
@@ -27,6 +27,16 @@ def test_compare_runs_it_on_request(cli_json, tmp_path):
     for name in ("em-plain", "em-layered"):
         assert (methods[name]["path"], methods[name]["landmarks"]) == ("smoothed", 12)
         assert methods[name]["rmse_m"] < 0.5 and (tmp_path / "out" / f"{name}.tum").exists()
+
+
+@pytest.mark.parametrize(("bearing_rad", "count"), [(0.4, 1), (1.5, 0)])
+def test_a_narrow_view_gets_one_warning(bearing_rad, count):
+    graph = Graph()
+    graph.add_odometry(0, 1, [1, 0, 0], sigmas=0.1)
+    graph.add_range_bearing([0, 1], [0, 1], [[3, -bearing_rad], [3, bearing_rad]], sigmas=0.1)
+    for layered in (False, True):
+        EmMapping(graph, layered=layered)
+    assert sum("narrow" in warning for warning in graph.warnings) == count
 
 
 def test_a_large_log_is_refused_before_any_work(cli_json, tmp_path):

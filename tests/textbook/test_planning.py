@@ -105,6 +105,7 @@ def test_the_command(plan, tmp_path):
         ("--veer 2", "from 0 to 0.5"),
         ("--goal 1,nan", "write x,y"),
         ("--start 1,1,0", "write x,y"),
+        ("--map map.pgm", "pass the .yaml"),
         ("--coastal", "--max-range"),
         ("--coastal --max-range 0", "above 0"),
     ],

@@ -37,6 +37,7 @@ COARSEST = 0.12  # of the landmarks' mean spacing; larger cells blur neighbours 
 REFINING = 0.9  # the factor by which cells shrink in an iteration; beliefs need time to follow
 BLUR_CELLS = 0.8  # the map's σ, which covers the rounding of poses and sightings to cells
 CLUTTER = 0.1  # of the mean density of landmarks, added everywhere, so that no pose is ruled out
+NARROW = 0.83  # the length of the mean of the bearings' unit vectors in a view of 120°
 PEAK_CELLS = 7  # the width that holds a landmark's peak: 4σ of the blur to each side
 LEAST_SHARE = 0.2  # of the scans in range that must see a peak of the map, for it to be a landmark
 
@@ -86,7 +87,11 @@ class EmMapping:
         sigmas = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[firsts, None]
         self._boxes = path[firsts, None] * [1, 1, 0] + WINDOW_SIGMAS * sigmas * [[-1], [1]]
 
-        ranges = np.concatenate([stop.polar[:, 0] for stop in stops])
+        ranges, bearings = np.vstack([stop.polar for stop in stops]).T
+        if np.hypot(np.cos(bearings).mean(), np.sin(bearings).mean()) > NARROW:
+            warning = "EM mapping takes the sensor to see all round, and this one's view is narrow"
+            warning += "; expect a poor map"
+            graph.warnings += [warning] * (warning not in graph.warnings)
         self._range_m = float(np.quantile(ranges, 0.98))
         self._density = len(ranges) / (len(stops) * math.pi * self._range_m**2)
         self._cell_m = COARSEST * min(self._density**-0.5, 2 * self._range_m)

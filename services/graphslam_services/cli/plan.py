@@ -41,6 +41,8 @@ def plan(
     if coastal != (max_range is not None):
         raise InputError("--coastal and the laser's range go together: --coastal --max-range 4")
     ends = _point("--start", start), _point("--goal", goal)
+    if source.suffix.lower() in (".pgm", ".png"):
+        raise InputError(f"{source}: an image has no scale; pass the .yaml file that names it")
     grid = read_grid(source / "map.yaml" if source.is_dir() else source)
     route = plan_route(grid, *ends, radius_m=radius, veer=veer, coastal_range_m=max_range)
     for output in outputs:
