@@ -8,6 +8,7 @@ from graphslam.geometry import retract
 from graphslam.robust.innovation import InnovationTest
 from graphslam.robust.problem import OutlierProblem
 from tests.commands import run
+from tests.faulty_graphs import GENERATORS, WRONG_M, Drive, error_m, wheel_slip
 from tests.spoiling import PATTERNS, spoiled
 from tests.worlds import laps, overruled, random_poses, world
 
@@ -131,3 +132,81 @@ def test_the_command_lists_draws_and_obeys(cli_json, tmp_path, rng):
     assert "withdrawn" in run(*solve, "--mute", line)
     assert f"  {line} " not in run(*solve, "--robust", "--keep", line)
     assert "no factor 1;" in run(*solve, "--keep", 1, status=2)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("generator", GENERATORS)
+def test_any_sort_of_factor_may_be_false(generator, dimension):
+    faulty = generator(1000, dimension)
+    result = graphslam.optimize(faulty.graph, robust=True)
+    assert len(rejected(result) ^ set(faulty.false.tolist())) <= 2
+    assert rejected(result)
+    assert error_m(result, faulty) < WRONG_M
+    clean = generator(1000, dimension, faulty=False).graph
+    result = graphslam.optimize(clean, robust=True)
+    assert (len(result.rejected) <= clean.factor_count // 200, result.warnings) == (True, [])
+
+
+def test_a_step_that_is_kept_is_not_rejected():
+    graph, _, (slip,) = wheel_slip(1, 2)
+    assert rejected(graphslam.optimize(graph, robust=True)) == {slip}
+    graph.set_trust(slip, Trust.KEEP)
+    assert slip not in rejected(graphslam.optimize(graph, robust=True))
+
+
+def test_a_cut_that_cannot_be_placed_is_warned_of():
+    drive = Drive(0, 2, laps=2)
+    (slip,) = drive.odometry([drive.lap + 22], drive.planar(0, 0, 1))
+    first = np.delete(np.arange(drive.lap), np.arange(20, 26))
+    seen = drive.seen(first, first + drive.lap)
+    drive.graph.add_relative_pose(first, first + drive.lap, seen, sigmas=drive.sigmas)
+    drive.graph.set_trust(np.arange(drive.lap), Trust.KEEP)
+    result = graphslam.optimize(drive.graph, robust=True)
+    assert rejected(result) == {slip}
+    assert any(f"7 steps from pose {drive.lap + 19} to" in w for w in result.warnings)
+
+
+def test_a_burst_of_offset_fixes_is_not_blamed_on_the_odometry():
+    for burst, warned in (range(30, 55), False), (range(12), True):
+        drive = Drive(0, 2, laps=2)
+        drive.odometry()
+        points = drive.truth[:, :2] + drive.rng.normal(0, 0.2, (drive.count, 2))
+        points[burst] += 8
+        poses = np.arange(drive.count)
+        ids = drive.graph.add_factors(Kind.POSITION_PRIOR, poses, None, points, sigmas=0.2)
+        result = graphslam.optimize(drive.graph, robust=True)
+        assert rejected(result) == set(ids[burst].tolist())
+        assert any("may be the false one instead" in w for w in result.warnings) == warned
+
+
+def test_a_false_pose_prior_is_rejected_and_not_the_steps_beside_it():
+    drive = Drive(0, 2, laps=1)
+    drive.odometry()
+    priors = drive.moved(drive.truth, drive.sigmas)
+    priors[20, 0] += 5
+    poses = np.arange(drive.count)
+    ids = drive.graph.add_factors(Kind.POSE_PRIOR, poses, None, priors, sigmas=drive.sigmas)
+    assert rejected(graphslam.optimize(drive.graph, robust=True)) == {ids[20]}
+
+
+@pytest.mark.parametrize(
+    ("case", "false", "chi2"),
+    [
+        ("robust-surveyed-beacons/in.slam", set(), 0),
+        ("odometry-slip/in.g2o", {91}, 229.8),
+        ("run-gap-taken-for-odometry/in.g2o", {269}, 228.2),
+        ("odometry-reset/log", {15}, 138.2),
+    ],
+)
+def test_the_explanation_that_rejects_least_wins(cases, case, false, chi2):
+    result = graphslam.optimize(graphslam.read(cases / "graphs" / case), robust=True)
+    assert (rejected(result), result.chi2) == (false, pytest.approx(chi2, abs=0.1))
+
+
+def test_look_alike_rows_of_seats_do_not_mislead(data):
+    source = data / "outliers" / "lecture_hall.g2o"
+    result = graphslam.optimize(graphslam.read(source), robust=True)
+    truth = np.loadtxt(source.with_suffix(".truth.txt"))
+    points = result.poses.values[result.poses.rows(truth[:, 0].astype(int)), :2]
+    misses = geometry.transform(geometry.align(truth[:, 1:3], points), points) - truth[:, 1:3]
+    assert np.sqrt(np.mean(np.sum(misses**2, axis=1))) <= 0.35

@@ -31,8 +31,8 @@ def optimize(
 
     Args:
         engine: "eif" or "gtsam".
-        robust: Find false closures, sightings and position priors, and solve without them. They
-            are listed in the result's `rejected`.
+        robust: Find false closures, sightings, priors and steps of odometry, and solve without
+            them. They are listed in the result's `rejected`.
         associate: Also merge landmarks that have different ids and are one. Sightings with no
             landmark are matched in any case.
         certify: Try to prove that the solution of a pose graph is the global minimum. The outcome
@@ -54,6 +54,7 @@ def optimize(
     solve = import_module(ENGINES[engine]).optimize
     associate &= any(kind.is_sighting for kind in graph.factors)
     screened, watch = None, Stopwatch()
+    doubts: list[str] = []
     if associate or (initialize and needs_association(graph)):
         from graphslam.association import search
 
@@ -64,9 +65,10 @@ def optimize(
         options = replace(options, initialize=initialize and not search.covers(graph))
         watch.lap("associate")
     if robust:
-        graph, screened = _screened(graph, options)
+        graph, screened, doubts = _screened(graph, options)
         watch.lap("screen")
     result = after_phases(solve(graph, replace(options, screened=screened)), watch.phases)
+    result.warnings.extend(doubts)
     if certify:
         from graphslam.certificate import verdict
 
@@ -74,7 +76,7 @@ def optimize(
     return result
 
 
-def _screened(graph: Graph, options: Options) -> tuple[Graph, Graph]:
-    from graphslam.robust.screening import screen
+def _screened(graph: Graph, options: Options) -> tuple[Graph, Graph, list[str]]:
+    from graphslam.robust.screening import screen_all
 
-    return screen(graph, options)
+    return screen_all(graph, options)

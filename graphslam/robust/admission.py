@@ -22,10 +22,12 @@ REACH = 25  # poses, between the closures of a cluster
 FEW = 4  # a cluster of at most so many closures can be overruled
 
 
-def admit(test: OutlierTest, selection: Selection, suspects: Mask) -> Statistics:
+def admit(
+    test: OutlierTest, selection: Selection, suspects: Mask, rounds: int = MOST_ROUNDS
+) -> Statistics:
     """Evict and admit suspects until none is left to move."""
     evictions, bar = np.zeros(len(suspects), int), -math.inf
-    for _ in range(MOST_ROUNDS):
+    for _ in range(rounds):
         statistics = test.run(selection, suspects)
         inliers, excess, selection = selection.inliers, statistics.excess, statistics.selection
         worst = float(np.nanmax(excess, where=inliers, initial=0))

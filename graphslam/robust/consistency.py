@@ -76,30 +76,49 @@ def inflation(test: OutlierTest, statistics: Statistics) -> float:
     Where noise is much understated, no closure would pass the first gate.
     """
     candidates = test.candidates
-    factors, d = np.flatnonzero(candidates.closures), candidates.problem.dimension
+    ours, theirs = _neighbours(candidates, np.flatnonzero(candidates.closures))
+    if len(ours) < LEAST_PAIRS:
+        return 1.0
+    ours, theirs = (factors[:: len(factors) // MOST_PAIRS + 1] for factors in (ours, theirs))
+    close = _are_close(candidates, statistics.selection.state, ours, theirs)
+    if close.sum() < max(LEAST_PAIRS, LEAST_SHARE * len(close)):
+        return 1.0
+    pairs = np.append(ours, theirs)
+    flipped = candidates.ends[pairs, 0] > candidates.ends[pairs, 1]
+    found = ImpliedMotions.of(test, statistics, pairs, flipped)
+    first, second = np.split(found.motions, 2)
+    gaps = np.subtract(*np.split(found.errors, 2))[close]
+    mahalanobis = disagreement(first[close], second[close], gaps @ gaps.mT / SAMPLES)
+    ratio = float(np.median(mahalanobis)) / quantiles(candidates.problem.block_size).median
+    return ratio if ratio > PLAIN_INFLATION else 1.0
+
+
+def seconded(candidates: OutlierProblem, state: Floats, factors: Ints) -> Ints:
+    """Return those of some closures that agree closely with a neighbour among them."""
+    ours, theirs = _neighbours(candidates, factors)
+    close = _are_close(candidates, state, ours, theirs) if len(ours) else np.zeros(0, bool)
+    return np.union1d(ours[close], theirs[close])
+
+
+def _neighbours(candidates: OutlierProblem, factors: Ints) -> tuple[Ints, Ints]:
+    """Pair each closure with the next whose two ends are both near its own in time."""
     ends = np.sort(candidates.ends[factors], axis=1)
     order = np.lexsort((*ends.T[::-1], ends[:, 1] // NEIGHBOURS))
     starts = np.flatnonzero(np.abs(np.diff(ends[order], axis=0)).max(axis=1) <= NEIGHBOURS)
-    starts = starts[:: len(starts) // MOST_PAIRS + 1]
-    if len(starts) < LEAST_PAIRS:
-        return 1.0
-    pairs = factors[order[np.append(starts, starts + 1)]]
-    implied_motions = ImpliedMotions.of(
-        test, statistics, pairs, candidates.ends[pairs, 0] > candidates.ends[pairs, 1]
-    )
-    ours, theirs = np.split(implied_motions.motions, 2)
-    gaps = np.subtract(*np.split(implied_motions.errors, 2))
-    here = statistics.selection.state[ends[order[starts], 1]]
-    local = geometry.logarithm(
-        geometry.between(*(geometry.compose(m, here) for m in (ours, theirs)))
-    )
+    return factors[order[starts]], factors[order[starts + 1]]
+
+
+def _are_close(candidates: OutlierProblem, state: Floats, ours: Ints, theirs: Ints) -> Mask:
+    """Mark the pairs of closures that would move the later pose of ours to nearly one place."""
+    here, places = state[candidates.ends[ours].max(axis=1)], []
+    for factors in ours, theirs:
+        motions = implied(candidates, state, factors)
+        flipped = candidates.ends[factors, 0] > candidates.ends[factors, 1]
+        motions[flipped] = geometry.inverse(motions[flipped])
+        places.append(geometry.compose(motions, here))
+    local, d = geometry.logarithm(geometry.between(*places)), candidates.problem.dimension
     shifts, turns = (np.linalg.norm(part, axis=1) for part in np.split(local, [d], axis=1))
-    close = (shifts < CLOSE_M) & (turns < CLOSE_RAD)
-    if close.sum() < max(LEAST_PAIRS, LEAST_SHARE * len(close)):
-        return 1.0
-    mahalanobis = disagreement(ours[close], theirs[close], gaps[close] @ gaps[close].mT / SAMPLES)
-    ratio = float(np.median(mahalanobis)) / quantiles(candidates.problem.block_size).median
-    return ratio if ratio > PLAIN_INFLATION else 1.0
+    return (shifts < CLOSE_M) & (turns < CLOSE_RAD)
 
 
 def _closures(candidates: OutlierProblem, factors: Ints) -> Term:

@@ -1,5 +1,6 @@
 """Solve with some of the suspect factors, and see how each suspect stands in that solution."""
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -57,6 +58,12 @@ class OutlierTest:
         """How much larger variances really are than stated, where that is plain."""
         self._progress, self._rounds = options.progress, 0
 
+    def afresh(self) -> "OutlierTest":
+        """Return the same test, with no memory of admissions."""
+        twin = copy.copy(self)
+        twin.admitted_at = np.full_like(self.admitted_at, np.nan)
+        return twin
+
     def run(self, selection: Selection, suspects: Mask) -> Statistics:
         candidates, inliers = self.candidates, selection.inliers
         gauge = candidates.gauge(inliers, selection.state)
@@ -92,6 +99,12 @@ class OutlierTest:
         return Statistics(
             Selection(inliers, solved.state), motions, found.mahalanobis, limits, long_loops, radii
         )
+
+    def added_chi2(self, selection: Selection, wanted: Mask) -> Floats:
+        """Return what each wanted factor adds to the chi2 of a solved selection."""
+        inliers, state = selection.inliers, selection.state
+        motions = self.sampler.errors(self.candidates.gauge(inliers, state), state, inliers)
+        return self._innovations.each(state, motions, inliers, wanted).mahalanobis
 
     def run_on_clusters(self, statistics: Statistics, suspects: Mask) -> Floats:
         """Return the excess of each closure's cluster, taken as one, or 0.

@@ -16,17 +16,28 @@ def is_suspect(table: Factors) -> Mask:
     return (table.trust == Trust.DEFAULT) & table.kind.may_be_false
 
 
+def _is_firm(table: Factors) -> Mask:
+    kind = table.kind
+    doubtful = not kind.may_be_false and (kind.is_odometry or kind.places_pose)
+    return (table.trust == Trust.DEFAULT) & doubtful
+
+
 @dataclass(frozen=True, eq=False)
 class OutlierProblem:
     problem: Problem
     ids: Ids
     suspect: Mask
+    firm: Mask
+    """Odometry and pose priors: trusted at first, and rejected only where that explains much."""
 
     @classmethod
     def of(cls, graph: Graph) -> "OutlierProblem":
         tables = [table.take(table.in_use) for table in graph.factors.values()]
         ids = np.concatenate([table.ids for table in tables])
-        return cls(Problem.of(graph), ids, np.concatenate([is_suspect(table) for table in tables]))
+        suspect, firm = (np.concatenate(list(map(is_, tables))) for is_ in (is_suspect, _is_firm))
+        for joint in graph.joints:
+            firm &= ~np.isin(ids, joint.members)
+        return cls(Problem.of(graph), ids, suspect, firm)
 
     @cached_property
     def ends(self) -> Ints:
@@ -57,6 +68,10 @@ class OutlierProblem:
 
     def gauge(self, inliers: Mask, state: Floats) -> Gauge:
         """Return the gauge of the marked factors alone, with all that they leave free held."""
+        return Gauge.of(self.taking(inliers, state)).examined(state)
+
+    def taking(self, inliers: Mask, state: Floats) -> Problem:
+        """Return the problem of the marked factors. What only the others see is fixed."""
         terms = [
             term.take(inliers[rows])
             for term, rows in self.problem.term_rows()
@@ -65,5 +80,4 @@ class OutlierProblem:
         unseen = np.arange(len(state)) >= self.problem.pose_count
         for term in terms:
             unseen[term.nodes] = False
-        problem = replace(self.problem, guess=state, fixed=self.problem.fixed | unseen, terms=terms)
-        return Gauge.of(problem).examined(state)
+        return replace(self.problem, guess=state, fixed=self.problem.fixed | unseen, terms=terms)

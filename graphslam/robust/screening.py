@@ -15,10 +15,12 @@ from graphslam.model.tables import Trust
 from graphslam.robust.admission import admit, reconsider, with_each_landmark_seen
 from graphslam.robust.bridges import SUPPORT, bridge
 from graphslam.robust.consistency import inflation
+from graphslam.robust.cuts import cut_warnings
 from graphslam.robust.gates import gate
 from graphslam.robust.gnc import softened
-from graphslam.robust.outlier_test import OutlierTest, Selection
+from graphslam.robust.outlier_test import OutlierTest, Selection, Statistics
 from graphslam.robust.problem import OutlierProblem
+from graphslam.robust.rivals import Contest
 from graphslam.solver.descent import descend
 from graphslam.solver.gauge import Gauge
 from graphslam.solver.options import Options
@@ -27,30 +29,35 @@ MOST_BRIDGINGS = 30  # rounds of joining parts; each joins at least two
 _SOFT = Options(max_iterations=30, tolerance=1e-4)  # reweighting converges slowly
 
 
-def screen(graph: Graph, options: Options, maps: Ints | None = None) -> tuple[Graph, Graph]:
-    """Return the graph with its false factors marked, and that again with nearly solved values.
+def screen_all(graph: Graph, options: Options) -> tuple[Graph, Graph, list[str]]:
+    """Return the graph with its false factors marked, that again nearly solved, and warnings."""
+    graph = with_rejected(graph, ())
+    candidates = OutlierProblem.of(graph)
+    if not (candidates.suspect | candidates.firm).any():
+        return graph, graph, []
+    test = OutlierTest(candidates, options)
+    statistics = _closures(test, graph.poses.robots, unanimous=False)
+    if (others := candidates.suspect & ~candidates.closures).any():
+        selection = _by_majority(candidates, statistics.selection, others)
+        statistics = admit(test, selection, candidates.suspect)
+    contest = Contest(test, statistics)
+    selection = contest.run()
+    warnings = cut_warnings(candidates, graph, selection.inliers, contest.tie)
+    return *_marked(candidates, graph, selection), warnings
 
-    In a merge, `maps` says which input each pose is of, and only closures are screened.
-    """
+
+def screen(graph: Graph, options: Options, maps: Ints) -> tuple[Graph, Graph]:
+    """Screen only the closures, for a merge. `maps` says which input each pose is of."""
     graph = with_rejected(graph, ())
     candidates = OutlierProblem.of(graph)
     if not candidates.suspect.any():
         return graph, graph
-    test = OutlierTest(candidates, options)
-    selection = Selection(~candidates.suspect, _start(candidates))
-    if candidates.closures.any():
-        selection = _closures(
-            test, selection, graph.poses.robots if maps is None else maps, maps is not None
-        )
-    others = candidates.suspect & ~candidates.closures
-    if maps is not None:
-        selection = Selection(
-            selection.inliers | others, reseeded(candidates.problem, selection.state)
-        )
-    elif others.any():
-        selection = admit(
-            test, _by_majority(candidates, selection, others), candidates.suspect
-        ).selection
+    found = _closures(OutlierTest(candidates, options), maps, unanimous=True).selection
+    inliers = found.inliers | ~candidates.closures
+    return _marked(candidates, graph, Selection(inliers, reseeded(candidates.problem, found.state)))
+
+
+def _marked(candidates: OutlierProblem, graph: Graph, selection: Selection) -> tuple[Graph, Graph]:
     graph.set_trust(candidates.ids[~selection.inliers], Trust.REJECTED)
     return graph, candidates.problem.apply(selection.state, graph)
 
@@ -65,9 +72,13 @@ def _start(candidates: OutlierProblem) -> Floats:
     return state
 
 
-def _closures(test: OutlierTest, selection: Selection, owners: Ints, unanimous: bool) -> Selection:
+def _closures(test: OutlierTest, owners: Ints, *, unanimous: bool) -> Statistics:
+    """Admit the closures, beginning with the trusted factors alone."""
     closures = test.candidates.closures
-    first = test.run(selection, np.zeros_like(closures))
+    trusted = Selection(~test.candidates.suspect, _start(test.candidates))
+    first = test.run(trusted, np.zeros_like(closures))
+    if not closures.any():
+        return first
     test.inflation = inflation(test, first)
     statistics, untried = admit(test, first.selection, closures), closures.copy()
     for _ in range(MOST_BRIDGINGS):
@@ -86,7 +97,7 @@ def _closures(test: OutlierTest, selection: Selection, owners: Ints, unanimous: 
             SUPPORT, int(tested.sum())
         ):
             statistics, untried = before, untried & ~tested
-    return reconsider(test, statistics, closures).selection
+    return reconsider(test, statistics, closures)
 
 
 def _by_majority(candidates: OutlierProblem, selection: Selection, others: Mask) -> Selection:

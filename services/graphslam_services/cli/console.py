@@ -21,7 +21,7 @@ LISTED = 10  # items in a report for people; --json has them all
 PATIENCE_S = 5  # how long a command that sends no data waits for its server
 
 RobustFlag = Annotated[
-    bool, typer.Option("--robust", help="Reject false closures, sightings and position priors.")
+    bool, typer.Option("--robust", help="Reject false closures, sightings, priors and odometry.")
 ]
 Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler, as tcp://HOST:PORT.")]
 MapName = Annotated[str, typer.Option("--map", help="The map's name.")]
