@@ -78,22 +78,27 @@ def show(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def compare(name, sweeps, truth):
+def measure(sweeps, truth):
     result, seconds = timed(ours, sweeps)
-    cells = [f"{rmse(result.graph.path()[2], truth):.3f}", f"{1e3 * seconds / len(sweeps):.0f}"]
+    error_m = rmse(result.graph.path()[2], truth)
+    return [f"{error_m:.3f}", f"{1e3 * seconds / len(sweeps):.0f}", len(result.warnings)]
+
+
+def compare(name, sweeps, truth):
+    cells = measure(sweeps, truth)
     try:
         positions, seconds = timed(kiss_icp, sweeps)
         cells += [f"{rmse(positions, truth):.3f}", f"{1e3 * seconds / len(sweeps):.0f}"]
     except ModuleNotFoundError:
         cells += ["run `pip install kiss-icp`", ""]
-    show(name, *cells, len(result.warnings))
+    show(name, *cells)
 
 
-COMPARISON = "RMSE (m)", "CPU ms a cloud", "KISS-ICP: RMSE (m)", "CPU ms a cloud", "Warnings"
+MEASURES = "RMSE (m)", "CPU ms a cloud", "Warnings"
 
 
 def real():
-    table("Sequence", *COMPARISON)
+    table("Sequence", *MEASURES, "KISS-ICP: RMSE (m)", "CPU ms a cloud")
     compare("kitti", *sequence("kitti"))
     compare("nclt, the first 430", *(column[:430] for column in sequence("nclt")))
     compare("nclt", *sequence("nclt"))
@@ -143,11 +148,11 @@ def perturbations(rng, sweeps, truth):
 
 
 def perturbed():
-    table("Sequence", *COMPARISON)
+    table("Sequence", *MEASURES)
     for name, count in ("kitti", 200), ("nclt", 430):
         sweeps, truth = (column[:count] for column in sequence(name))
         for change, *changed in perturbations(np.random.default_rng(1), sweeps, truth):
-            compare(f"{name} ({count}), {change}", *changed)
+            show(f"{name} ({count}), {change}", *measure(*changed))
 
 
 def errors(graph, truth):

@@ -146,3 +146,4 @@ def _count(counts: np.ndarray, view: _View, sensor: Floats, cell_m: float) -> No
     window[0] += hit
     window[1] += free & ~hit & (ranges_m > view.blind_m)
     window[2] |= free | hit
+    window[2, radius, radius] = 1  # the robot stood there
