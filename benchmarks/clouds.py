@@ -135,7 +135,7 @@ def merge():
 
 
 def perturbations(rng, sweeps, truth):
-    """Changes to a sequence, of kinds that the constants were not chosen on."""
+    """Changes to a sequence. Only the last kind, with another seed, has shaped the method."""
     kept = np.flatnonzero(rng.random(len(sweeps)) > 0.3)
     yield "30% of the clouds dropped", [sweeps[k] for k in kept], truth[kept]
     noisy = (points + rng.normal(0, 0.05, points.shape) for points in sweeps)
@@ -151,7 +151,7 @@ def perturbed():
     table("Sequence", *MEASURES)
     for name, count in ("kitti", 200), ("nclt", 430):
         sweeps, truth = (column[:count] for column in sequence(name))
-        for change, *changed in perturbations(np.random.default_rng(1), sweeps, truth):
+        for change, *changed in perturbations(np.random.default_rng(2), sweeps, truth):
             show(f"{name} ({count}), {change}", *measure(*changed))
 
 

@@ -120,19 +120,20 @@ class LidarOdometry:
         assert self._submap
         expected, measured = self._prediction(), self._predictor.trusts_odometry
         best = predicted = align(surface, self._submap, expected, measured=measured)
-        informed = measured or self._predictor.knows_speed
+        informed, erratic = self._predictor.is_informed, self._predictor.is_erratic
 
         def handicap(pose: Floats) -> float:
             tangent = geometry.logarithm(geometry.between(expected, pose))
             shift_m, turn_rad = np.linalg.norm(tangent.reshape(2, 3), axis=1)
-            return float(min(shift_m / surface.reach_m + turn_rad / np.pi, 1.0) * LEAP_HANDICAP)
+            leap = shift_m / surface.reach_m + (0.0 if erratic else turn_rad / np.pi)
+            return float(min(leap, 1.0) * LEAP_HANDICAP)
 
         merit = predicted.agreement - handicap(predicted.target_T_source)
         if merit < (LOST if measured else LOST_AS_PREDICTED):
             best = Registration.unmatched(expected)
         bar = max(merit + CLEARLY_BETTER, LOST)
         # Where a direction is free, a rival gains only by laying the rings on each other.
-        needed = 6 if informed and best.observed else min(best.observed, 5)
+        needed = min(best.observed + informed, 6 if informed else 5)
         for search, share in (self._other_turns, DOUBTFUL), (self._by_features, VERY_DOUBTFUL):
             if informed and best.agreement >= max(share * (self._usual or 1.0), LOST):
                 break

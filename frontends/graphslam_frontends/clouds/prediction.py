@@ -23,8 +23,9 @@ class Predictor:
     def __init__(self) -> None:
         self.by_speed = geometry.identity(3)
         self.by_odometry: Floats | None = None
-        self.knows_speed = False
+        self._knows_speed = False
         self._leapt = False
+        self._misses_rad: deque[float] = deque(maxlen=REMEMBERED)  # of the turn, by speed
         self._last: Cloud | None = None
         self._tangent, self._period_s, self._periods = np.zeros(6), np.nan, 1
         self._errors_m: deque[Floats] = deque(maxlen=REMEMBERED)  # odometry's, speed's, standing's
@@ -56,6 +57,17 @@ class Predictor:
         return bool(odometry_m <= max(speed_m, motion_m / 2))
 
     @property
+    def is_informed(self) -> bool:
+        """Whether ICP is likely to converge from `step`."""
+        return self.trusts_odometry or (self._knows_speed and not self.is_erratic)
+
+    @property
+    def is_erratic(self) -> bool:
+        """Whether `step` is by the speed, which has lately missed one turn in five by far."""
+        missed = bool(self._misses_rad) and np.quantile(self._misses_rad, 0.8) > TURN_STEP_RAD
+        return bool(missed) and not self.trusts_odometry
+
+    @property
     def step(self) -> Floats:
         if self.by_odometry is not None and self.trusts_odometry:
             return self.by_odometry
@@ -84,11 +96,13 @@ class Predictor:
 
     def learn(self, step: Floats, voxel_m: float, reach_m: float, *, measured: bool) -> None:
         """`measured` says that the clouds determined all of the step."""
-        leapt = np.linalg.norm(step[:3] - self.by_speed[:3]) > LEAP_REACHES * reach_m
-        self._leapt = bool(leapt and self.knows_speed and not self._leapt)
+        miss = geometry.logarithm(geometry.between(self.by_speed, step))
+        self._misses_rad.append(float(np.linalg.norm(miss[3:])))
+        leapt = np.linalg.norm(miss[:3]) > LEAP_REACHES * reach_m
+        self._leapt = bool(leapt and self._knows_speed and not self._leapt)
         if not self._leapt:
             self._tangent = geometry.logarithm(step) / self._periods
-        self.knows_speed |= measured
+        self._knows_speed |= measured
         if measured:
             self._turns += np.outer(step[3:6], step[3:6])
         if measured and self.by_odometry is not None:
