@@ -35,6 +35,7 @@ def test_stripped_identities_are_found_again(data, name, too_close_m):
         .mean()
     )
     print(f"{name}: precision {precision:.4f}, recall {recall:.4f}, RMSE {rmse:.3f} m")
+    assert not [note for note in result.warnings if "ambiguous" in note]
     assert precision >= 0.98
     assert recall >= 0.95
     assert rmse <= 0.5

@@ -7,6 +7,7 @@ import graphslam
 from graphslam import Graph, geometry
 from graphslam.formats import read_all
 from graphslam.model.renaming import renamed
+from graphslam.model.types import LANDMARK
 
 
 def rmse(ours, theirs):
@@ -78,7 +79,7 @@ def test_victoria_park_in_eight_parts_is_put_together(data, seams):
         poses, landmarks = (
             np.arange(len(t), dtype=np.uint64) for t in (part.poses, part.landmarks)
         )
-        parts.append(renamed(part, ids if seams else poses, landmarks))
+        parts.append(renamed(part, ids if seams else poses, {LANDMARK: landmarks}))
     result, uncut = graphslam.merge(parts), graphslam.optimize(whole)
     starts = [] if seams else whole.poses.ids[[rows[0] for rows in cuts]]
     cut = uncut.graph.filter_factors(
@@ -88,7 +89,8 @@ def test_victoria_park_in_eight_parts_is_put_together(data, seams):
         rmse(result.poses.values[:, :2], r.poses.values[:, :2])
         for r in (graphslam.optimize(cut, initialize=False), uncut)
     ]
-    print(seams, errors, len(result.landmarks), result.summary.seconds)
+    print(seams, errors, len(result.landmarks))
+    assert not [note for note in result.warnings if "ambiguous" in note]
     assert {placed.frame for placed in result.maps} == {"map 0"}
     assert errors[0] <= 0.5
 

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
 from graphslam.association.scene import NONE, Scene
-from graphslam.association.survey import point_covariances
+from graphslam.association.survey import LONGEST_BREAK, point_covariances
 from graphslam.solver.quantiles import quantiles
 
 CONFIRMED = 3  # sightings, below which a landmark is provisional
@@ -25,8 +25,12 @@ def least_count(scene: Scene) -> int:
     return int(np.clip(np.median(scene.counts[used]) // 2, 1, CONFIRMED)) if len(used) else 1
 
 
-def reassigned(scene: Scene, positions: Floats, real: Mask) -> Scene:
-    """Give free sightings to the real landmarks, or to new ones where many that fit none crowd."""
+def reassigned(scene: Scene, positions: Floats, real: Mask, undecided: Ints) -> Scene:
+    """Give free sightings to the real landmarks, or to new ones where many that fit none crowd.
+
+    `undecided` are the labels of landmarks at the ends of an open loop. The path is not known from
+    one end to the other, so no sighting may cross there, however well it seems to fit.
+    """
     sightings, free = scene.sightings, np.flatnonzero(scene.sightings.free)
     labels, points, poses = scene.labels.copy(), scene.seen[free], sightings.poses[free]
     turns = geometry.rotation_matrix(scene.poses[poses])
@@ -52,6 +56,11 @@ def reassigned(scene: Scene, positions: Floats, real: Mask) -> Scene:
     labels[free] = np.append(names, NONE)[found]
     alone = free[found == NONE]  # each is a landmark of its own, which later rounds may confirm
     labels[alone] = fresh + len(spots) + np.arange(len(alone))
+    doubtful = np.isin(scene.labels, undecided) | np.isin(labels, undecided)
+    for row in np.flatnonzero(doubtful & (labels != scene.labels)).tolist():
+        gaps = np.abs(sightings.poses[scene.labels == labels[row]] - sightings.poses[row])
+        if len(gaps) and gaps.min() > LONGEST_BREAK:
+            labels[row] = scene.labels[row]
     return replace(scene, labels=labels)
 
 

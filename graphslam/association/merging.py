@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from graphslam.arrays import Floats, Ints, Mask
+from graphslam.association.ambiguity import Ambiguity
 from graphslam.association.pairs import SampledLandmarks, cross_check, grow_hypotheses, test_pairs
 from graphslam.association.scene import NONE, Scene
 from graphslam.association.survey import company, shared_scans, signature_evidence, survey
@@ -37,7 +38,11 @@ STAGES = (
 )
 TOGETHER, SUPPORTED = 12.0, 1.0  # the ratios of a constellation, and of each pair given the others
 NEARLY_BEST = 0.7  # of the best constellation's ratio: others wait for the next round
-MARGIN = 3.0  # over a rival match
+MARGIN = 3.0  # of the log-likelihood ratio, over a rival pair: odds of 20 to 1
+# The same over a rival constellation. Its ratio sums the sampling errors of all its pairs, and among
+# hundreds that fit equally well one leads by 3 through those alone.
+JOINT_MARGIN = 6.0
+MOST_HYPOTHESES = 300  # the best of a round are checked: a bound on the time
 SEEN_TOGETHER = 0.05  # the share of scans in which a detector may split one landmark in two
 MOST_PAIRS = 1_000_000  # the nearest are tested
 MOST_PARTNERS, MOST_SEEDS = 40, 30_000  # for a landmark, and in a round: these bound the time
@@ -72,6 +77,10 @@ class Search:
         self, apart: set[frozenset[int]] | None, homes: Ints | None, options: Options
     ) -> None:
         self.merges: list[Merge] = []
+        self.unjoined: list[Ambiguity] = []
+        self.unclosed: list[Ambiguity] = []
+        self.undecided: Ints = np.empty(0, np.int64)
+        """The labels of the landmarks whose matches the last run found ambiguous."""
         self._homes = homes
         self._apart, self._progress, self._rounds = apart, options.progress, 0
 
@@ -89,6 +98,7 @@ class Search:
             )
             before, shared = len(self.merges), shared_scans(scene)
             views: dict[float, tuple[SampledLandmarks, _Candidates]] = {}
+            undecided: list[Ints] = []
             for stage in STAGES:
                 if stage.doubt not in views:
                     doubted = sampled.doubted(stage.doubt)
@@ -96,14 +106,21 @@ class Search:
                 doubted, found = views[stage.doubt]
                 chosen, far = _unrivalled(found, shared, stage.alone), False
                 if len(chosen) < 0.05 * eligible.sum():
-                    joint = _constellations(scene, doubted, found, eligible, stage.vagueness)
+                    joint, rivalled = _constellations(
+                        scene, doubted, found, eligible, shared, stage.vagueness
+                    )
+                    undecided += rivalled
                     chosen, far = np.append(joint, chosen), len(joint) > 0
                 merged = self._merged(scene, found, chosen)
                 if len(self.merges) > before:
                     break
             else:
+                rows = np.concatenate([np.empty((0, 2), np.int64), *undecided])
+                self.undecided = scene.landmarks[np.unique(rows)]
+                if undecided:
+                    self.unclosed = [Ambiguity.of(scene, undecided[0], between_parts=False)]
                 break
-            scene = merged
+            scene, self.unclosed = merged, [] if far else self.unclosed
         return scene
 
     def join(self, scene: Scene, pairs: Ints) -> Scene:
@@ -198,26 +215,72 @@ def _unrivalled(found: _Candidates, shared: csr_array, bar: float) -> Ints:
 
 
 def _constellations(
-    scene: Scene, sampled: SampledLandmarks, found: _Candidates, eligible: Mask, vagueness: float
-) -> Ints:
-    """Return the pairs of the best hypotheses, unless one that moves otherwise is about as good."""
+    scene: Scene,
+    sampled: SampledLandmarks,
+    found: _Candidates,
+    eligible: Mask,
+    shared: csr_array,
+    vagueness: float,
+) -> tuple[Ints, list[Ints]]:
+    """Return the pairs of the best hypotheses, and the landmarks of those that have a rival."""
     sharpness = found.ratios + found.chi2 / 2
     seeds = np.argsort(-sharpness + found.chi2 / 4)
-    seeds, chosen = np.sort(seeds[sharpness[seeds] > -vagueness][:MOST_SEEDS]), [seeds[:0]]
+    # A landmark that is a seed at all is one with each of its partners, or it would lack rivals.
+    sharp = np.isin(found.pairs[:, 0], found.pairs[sharpness > -vagueness, 0])
+    seeds, chosen = np.sort(seeds[sharp[seeds]][:MOST_SEEDS]), [seeds[:0]]
     if not len(seeds):
-        return seeds
+        return seeds, []
     gate = quantiles(sampled.positions.shape[1]).rare
     matches, scores = grow_hypotheses(
         sampled, found.pairs, found.bonuses, seeds, company(scene, eligible), gate
     )
-    own, other = found.pairs[seeds].T
-    shifts = sampled.positions[own] - sampled.positions[other]
-    passing = np.flatnonzero(scores > max(TOGETHER, NEARLY_BEST * scores.max()))
-    for h in passing[np.argsort(-scores[passing])][:300].tolist():
-        same = slice(*np.searchsorted(own, [own[h], own[h] + 1]))
-        elsewhere = np.square(shifts[same] - shifts[h]).sum(axis=1) > 100 * sampled.floors[own[h]]
-        if scores[h] > 2 * TOGETHER or not (elsewhere & (scores[same] > scores[h] - MARGIN)).any():
-            entries = matches[h][matches[h] >= 0]
-            entries = entries[cross_check(sampled, found.pairs[entries]) > SUPPORTED]
-            chosen += [entries] if len(entries) >= 3 else []
-    return np.concatenate(chosen)
+    passing = np.flatnonzero((scores > TOGETHER) & (sharpness[seeds] > -vagueness))
+    passing = passing[np.argsort(-scores[passing])][:MOST_HYPOTHESES]
+    rivals = _rival_scores(sampled, found.pairs, matches, scores, passing, shared)
+    undecided, best = [], 0.0
+    for h, rival in zip(passing.tolist(), rivals.tolist(), strict=True):
+        if scores[h] < NEARLY_BEST * best:
+            break
+        entries = matches[h][matches[h] >= 0]
+        entries = entries[cross_check(sampled, found.pairs[entries]) > SUPPORTED]
+        if len(entries) >= 3 and scores[h] > rival + JOINT_MARGIN:
+            chosen.append(entries)
+            best = max(best, scores[h])
+        elif len(entries) >= 3:
+            undecided.append(found.pairs[entries])
+    return np.concatenate(chosen), undecided
+
+
+def _rival_scores(
+    sampled: SampledLandmarks,
+    pairs: Ints,
+    matches: Ints,
+    scores: Floats,
+    wanted: Ints,
+    shared: csr_array,
+) -> Floats:
+    """Return for some hypotheses the score at which others contradict half of their pairs.
+
+    Two pairs contradict each other if they give one landmark partners that surely differ. A
+    partner that may be one more copy of the same landmark, from another visit, is no rival.
+    """
+    held = (matches >= 0) & (scores > TOGETHER - JOINT_MARGIN)[:, None]
+    if not len(wanted):
+        return np.empty(0)
+    # Each pair's support is the best score of a hypothesis that has it, from either side.
+    sides = np.vstack([pairs[matches[held]], pairs[matches[held], ::-1]])
+    keys, places = np.unique(sides @ [1 << 32, 1], return_inverse=True)
+    own, other, support = keys >> 32, keys % (1 << 32), np.zeros(len(keys))
+    np.maximum.at(support, places, np.tile(scores[np.nonzero(held)[0]], 2))
+
+    entries = np.unique(matches[wanted][held[wanted]])
+    asked = np.vstack([pairs[entries], pairs[entries, ::-1]])
+    firsts, ends = (np.searchsorted(own, asked[:, 0], side) for side in ("left", "right"))
+    askers = np.repeat(np.arange(len(asked)), ends - firsts)
+    rivals = firsts[askers] + _ranks(askers)
+    partners = np.column_stack([asked[askers, 1], other[rivals]])
+    differ = test_pairs(sampled, partners)[0] > quantiles(sampled.positions.shape[1]).extreme
+    differ |= (shared[*partners.T] > 0) & (partners[:, 0] != partners[:, 1])
+    against = np.zeros(len(pairs))
+    np.maximum.at(against, np.tile(entries, 2)[askers[differ]], support[rivals[differ]])
+    return np.nanmedian(np.where(held[wanted], against[matches[wanted]], np.nan), axis=1)

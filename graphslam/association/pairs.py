@@ -14,7 +14,8 @@ from graphslam.compiled import helper, kernel
 from graphslam.solver.sampling import SAMPLES
 from graphslam.sparse.blocks import at
 
-MOST_ROWS = 16  # of a hypothesis: the samples must not be used up
+MOST_MATCHES = 8  # in a hypothesis: each takes a row for each axis, and uses up as many samples
+MOST_ROWS = 3 * MOST_MATCHES
 MOST_MISSES = 4  # in a row, after which a hypothesis is given up
 MATCH_COST, MISS_COST = 0.5, 0.9  # -log of the chance that a neighbour was seen before, and not
 
@@ -33,6 +34,8 @@ class SampledLandmarks(NamedTuple):
     """A variance that no number of sightings averages out."""
     log_densities: Floats
     """Of landmarks, around each."""
+    height: float
+    """Of the layer in which the landmarks of a 3D map lie, in metres."""
 
     def doubted(self, factor: float) -> "SampledLandmarks":
         return self._replace(errors=self.errors * factor, turns=self.turns * factor)
@@ -105,6 +108,10 @@ def _test(
             out[s] *= scale
         steps[row] = miss * scale
         chi2, ratio = chi2 + steps[row] ** 2, ratio - math.log(2 * math.pi * variance) / 2
+        if a == 2:
+            # Landmarks that lie in one layer are all off by the same height, so an uncertain
+            # height lets in no more of them by chance than the layer holds.
+            ratio += math.log1p(2 * math.pi * variance / sampled.height**2) / 2
     density = max(sampled.log_densities[j], sampled.log_densities[k])
     return chi2, ratio - chi2 / 2 - density
 
@@ -215,7 +222,7 @@ def grow_hypotheses(
     `pairs` are sorted by their first landmark, and `company` lists the landmarks seen about when
     each was. Return rows of places in `pairs`, padded with -1, and their log-likelihood ratios.
     """
-    matches = np.full((len(seeds), MOST_ROWS // sampled.positions.shape[1]), -1)
+    matches = np.full((len(seeds), MOST_MATCHES), -1)
     scores, starts = np.empty(len(seeds)), np.searchsorted(pairs[:, 0], np.arange(len(company) + 1))
     rooted, partners = np.column_stack([pairs[seeds, 0], seeds]), pairs[:, 1].copy()
     _grow(

@@ -28,12 +28,17 @@ def spread_out(problem: Problem, state: Floats) -> Floats:
     return state
 
 
-def overlaps(scene: Scene, problem: Problem, mapper: Mapper) -> tuple[Scene, Ints]:
-    """Lay the parts whose landmarks match on each other. Return the pairs of landmarks too."""
+def overlaps(scene: Scene, problem: Problem, mapper: Mapper) -> tuple[Scene, Ints, list[Ints]]:
+    """Lay the parts whose landmarks match on each other.
+
+    Return the pairs of landmarks too, and those of each two parts whose match is ambiguous.
+    """
     count, d = problem.pose_count, problem.dimension
     frames, points = frames_of(problem), problem.guess[count:, :d]
     sure = scene.counts >= least_count(scene)
-    labels = np.unique(frames[count:][sure]).tolist()
+    # Of two parts the second is moved, so those that are tied to the map come first.
+    tied = {-1, *frames[problem.fixed].tolist()}
+    labels = sorted(set(frames[count:][sure].tolist()), key=lambda k: (k not in tied, k))
     rows = {frame: np.flatnonzero(sure & (frames[count:] == frame)) for frame in labels}
     couples = list(itertools.combinations(labels, 2))
     sides = ([points[rows[couple[k]]] for couple in couples] for k in (0, 1))
@@ -43,14 +48,14 @@ def overlaps(scene: Scene, problem: Problem, mapper: Mapper) -> tuple[Scene, Int
 
     # Each part joins once in a round, as a rigid fit is poor across a chain of bent maps.
     poses, pairs, busy = scene.poses.copy(), [np.empty((0, 2), np.int64)], set[int]()
+    ambiguous = []
     for overlap, first, second in sorted(found, key=lambda entry: -entry[0].score):
-        if busy.isdisjoint((first, second)):
+        own = np.column_stack([rows[first][overlap.pairs[:, 0]], rows[second][overlap.pairs[:, 1]]])
+        if overlap.ambiguous:
+            ambiguous.append(own)
+        elif busy.isdisjoint((first, second)):
             busy |= {first, second}
             moved = frames[:count] == second
             poses[moved] = geometry.compose(overlap.first_T_second, poses[moved])
-            pairs.append(
-                np.column_stack(
-                    [rows[first][overlap.pairs[:, 0]], rows[second][overlap.pairs[:, 1]]]
-                )
-            )
-    return replace(scene, poses=poses), np.concatenate(pairs)
+            pairs.append(own)
+    return replace(scene, poses=poses), np.concatenate(pairs), ambiguous

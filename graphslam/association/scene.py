@@ -12,7 +12,7 @@ from graphslam.graph import Graph, with_tables
 from graphslam.initialize.landmarks import medians_by
 from graphslam.model.graph import variables_of
 from graphslam.model.losses import CAUCHY, SQUARED, Cauchy
-from graphslam.model.tables import Identity, Variables
+from graphslam.model.tables import Variables
 from graphslam.model.types import LANDMARK, POSE, FactorType
 from graphslam.solver.descent import descend
 from graphslam.solver.gauge import Gauge
@@ -72,7 +72,7 @@ class SightingTable:
         named, given = graph.landmarks.ids, []
         for table in tables:
             rows = np.searchsorted(named, table.variables[:, 1])
-            given.append(np.where(table.identities == Identity.GIVEN, rows, NONE))
+            given.append(np.where(table.has_variables, rows, NONE))
         # One stand-in landmark takes all sightings, so that each becomes part of the problem.
         d, stand_in = graph.dimension, np.zeros(1, np.uint64)
         alike = (

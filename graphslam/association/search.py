@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from graphslam.arrays import Ids, Ints
+from graphslam.association.ambiguity import PREFIX, Ambiguity
 from graphslam.association.hindsight import existing, least_count, reassigned
 from graphslam.association.merging import Merge, Search
 from graphslam.association.parts import Mapper, overlaps, spread_out
@@ -19,6 +20,7 @@ from graphslam.model.marks import without_identities
 from graphslam.model.tables import Identity, Landmarks, Variables
 from graphslam.model.types import LANDMARK
 from graphslam.solver.gauge import Gauge, frames_of
+from graphslam.solver.marginalizing import is_made
 from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
 
@@ -39,8 +41,8 @@ def associate(
     With `duplicates`, landmarks that have ids may be merged too. `homes` lists those of each
     map in a merge, which are known to differ.
     """
-    matched = [t.ids[t.identities == Identity.MATCHED] for t in graph.factors.values()]
-    graph = without_identities(graph, np.concatenate(matched))
+    graph = without_identities(graph, _revisable(graph))
+    graph.warnings = [note for note in graph.warnings if not note.startswith(PREFIX)]
     graph.decisions = tuple(d for d in graph.decisions if _outlasts(d))
     problem = Problem.of(graph)
     guess = complete(problem)
@@ -70,9 +72,9 @@ def associate(
         positions = gauge.problem.guess[len(scene.poses) :, : graph.dimension]
         real = existing(scene, positions)
         if turn < PASSES:
-            scene = reassigned(scene, positions, real)
+            scene = reassigned(scene, positions, real, search.undecided)
     labels = np.where(real[scene.rows], scene.labels, NONE)
-    return _written(graph, replace(scene, labels=labels), search.merges)
+    return _written(graph, replace(scene, labels=labels), search)
 
 
 def covers(graph: Graph) -> bool:
@@ -80,14 +82,33 @@ def covers(graph: Graph) -> bool:
     return all(map(takes_part, graph.factors))
 
 
+def _revisable(graph: Graph) -> Ids:
+    """Return the matched sightings, but for those of landmarks that a marginal refers to.
+
+    A marginal holds what the sightings that went said of such a landmark. It cannot be matched
+    afresh, and so the sightings that stay must not leave it either.
+    """
+    tables = graph.factors.values()
+    settled = np.concatenate([t.landmark_ids[is_made(t.ids)].ravel() for t in tables])
+    return np.concatenate(
+        [
+            t.ids[
+                (t.identities == Identity.MATCHED) & ~np.isin(t.landmark_ids, settled).any(axis=1)
+            ]
+            for t in tables
+        ]
+    )
+
+
 def _joined(search: Search, scene: Scene, mapper: Mapper) -> Scene:
     """Join parts in unrelated frames for as long as their landmarks' geometry allows."""
     while len(np.unique(frames_of(scene.problem()))) > 1:
         scene, gauge = scene.solved()
-        moved, pairs = overlaps(scene, gauge.problem, mapper)
+        moved, pairs, ambiguous = overlaps(scene, gauge.problem, mapper)
         merged = search.join(moved, pairs)
         if len(merged.landmarks) > len(scene.landmarks) - max(len(pairs) // 2, 1):
             del search.merges[len(search.merges) - len(scene.landmarks) + len(merged.landmarks) :]
+            search.unjoined = [Ambiguity.of(scene, a, between_parts=True) for a in ambiguous]
             break  # there are none, or their ids forbid it
         scene = search.run(merged, least_count(merged))
     return scene
@@ -111,20 +132,20 @@ def _apart(graph: Graph) -> set[frozenset[int]]:
     }
 
 
-def _written(graph: Graph, scene: Scene, merges: list[Merge]) -> tuple[Graph, Graph]:
+def _written(graph: Graph, scene: Scene, search: Search) -> tuple[Graph, Graph]:
+    merges = search.merges
     sightings, named, d = scene.sightings, scene.sightings.named, graph.dimension
     names = _names(scene)
     landmark_of, tables = np.append(names, np.uint64(0))[scene.rows], []
-    identities = np.select(
-        [scene.rows == NONE, sightings.free], [Identity.UNKNOWN, Identity.MATCHED]
-    )
+    identities = np.where(scene.rows == NONE, Identity.UNKNOWN, Identity.MATCHED)
     order = np.argsort(sightings.factors)
     merged_away = np.setdiff1d(sightings.given, [NONE, *scene.landmarks.tolist()])
     for table in graph.factors.values():
         if table.kind.is_sighting:
             variables, own, rows = table.variables.copy(), table.identities.copy(), ~table.left_out
             places = order[np.searchsorted(sightings.factors, table.ids[rows], sorter=order)]
-            variables[rows, 1], own[rows] = landmark_of[places], identities[places]
+            variables[rows, 1] = landmark_of[places]
+            own[rows] = np.where(sightings.free[places], identities[places], own[rows])
             for merge in (m for m in merges if m.source in merged_away):  # those left out follow
                 variables[~rows & (variables[:, 1] == named[merge.source]), 1] = named[merge.target]
             tables.append(replace(table, variables=variables, identities=own))
@@ -136,6 +157,10 @@ def _written(graph: Graph, scene: Scene, merges: list[Merge]) -> tuple[Graph, Gr
     )
     marked = with_tables(graph, landmarks.take(np.argsort(landmarks.ids)), *tables)
     marked.decisions += tuple(_decisions(scene, merges, landmark_of))
+    marked.warnings += [
+        ambiguity.warning(scene, graph, landmark_of)
+        for ambiguity in (*search.unjoined, *search.unclosed)
+    ]
 
     values = marked.landmarks.values.copy()
     if len(names):

@@ -12,10 +12,13 @@ from graphslam.association.calibration import refine
 from graphslam.association.pairs import SampledLandmarks
 from graphslam.association.scene import NONE, Scene
 from graphslam.solver.gauge import Gauge
+from graphslam.solver.marginalizing import is_made
 from graphslam.solver.sampling import SAMPLES, Sampler
 
 BIAS = 0.25  # the share of a sighting's variance that comes from the view, and does not average out
 COMPANY = 14  # landmarks seen around one, from which its constellation is grown
+LONGEST_BREAK = 50  # poses between two sightings of a landmark, beyond which they are two visits
+UPRIGHT = 0.8  # the cosine of a tilt, drift included, within which the map's z is the robot's
 LEAST_REDUNDANCY = 300  # residual rows, for a kind's variance to be estimated
 LEAST_VARIANCE, MOST_VARIANCE = 0.35, 100  # times the stated; odometry is never thought better
 
@@ -56,6 +59,7 @@ def survey(scene: Scene, gauge: Gauge) -> tuple[SampledLandmarks, Scene]:
     used, viewers = scene.rows != NONE, np.zeros(len(scene.landmarks), np.int64)
     viewers[scene.rows[used]] = scene.sightings.poses[used]
     noise = np.nan_to_num(np.einsum("nii->n", point_covariances(scene)[used])) / d
+    noise[is_made(scene.sightings.factors[used])] = 0  # a marginal's factor is no view
     sampled = SampledLandmarks(
         np.ascontiguousarray(state[count:, :d]),
         np.ascontiguousarray(motions[count:, :d]),
@@ -63,6 +67,7 @@ def survey(scene: Scene, gauge: Gauge) -> tuple[SampledLandmarks, Scene]:
         viewers,
         BIAS / 2 * np.bincount(scene.rows[used], noise) / scene.counts + 1e-12,
         np.full(len(viewers), log_density(scene)),
+        layer_height(scene),
     )
     return sampled, replace(scene, variances=variances)
 
@@ -85,6 +90,17 @@ def log_density(scene: Scene) -> float:
         np.nanmedian(scene.sightings.points[1][:, 0, 0])
     )
     return float(np.log(len(poses) / len(np.unique(poses))) - np.log(12 * variances).sum() / 2)
+
+
+def layer_height(scene: Scene) -> float:
+    """Return the span of the landmarks' heights as an upright robot sees them, or else infinity."""
+    points, covariances = scene.sightings.points
+    whole = ~np.isnan(points[:, 0])
+    if points.shape[1] == 2 or whole.sum() < 2:
+        return np.inf
+    if np.median(np.abs(geometry.rotation_matrix(scene.poses)[:, 2, 2])) < UPRIGHT:
+        return np.inf
+    return float(np.sqrt(12 * max(points[whole, 2].var(), np.median(covariances[whole, 0, 0]))))
 
 
 def shared_scans(scene: Scene) -> sparse.csr_array:
@@ -122,7 +138,7 @@ def company(scene: Scene, eligible: Mask) -> Ints:
     order = np.lexsort((times, rows))
     rows, times = rows[order], times[order]
     # A visit is a run of sightings with no long break.
-    breaks = np.flatnonzero((np.diff(rows) != 0) | (np.diff(times) > 50)) + 1
+    breaks = np.flatnonzero((np.diff(rows) != 0) | (np.diff(times) > LONGEST_BREAK)) + 1
     firsts, lasts = np.append(0, breaks), np.append(breaks, len(rows)) - 1
     owners, middles = rows[firsts], (times[firsts] + times[lasts]) / 2
     latest, found = np.zeros(len(scene.landmarks)), np.full((len(scene.landmarks), COMPANY), -1)

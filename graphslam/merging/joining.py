@@ -16,6 +16,7 @@ from graphslam.merging.union import Union, closures_of, own_poses, unite
 from graphslam.model.errors import GraphError
 from graphslam.model.marks import needs_association
 from graphslam.model.tables import Trust
+from graphslam.model.types import LANDMARK
 from graphslam.model.validation import as_poses
 from graphslam.result import Result, after_phases
 from graphslam.robust.bridges import SUPPORT
@@ -75,9 +76,7 @@ def merge(
     names = [f"map {k}" for k in range(len(graphs))] if names is None else names
     _check(graphs, names, links)
     watch, options = Stopwatch(), Options()
-    union = unite(
-        [_unanchored(g, k > 0) for k, g in enumerate(graphs)], names, links, shared_landmarks
-    )
+    union = unite(_in_one_frame(graphs, names), names, links, shared_landmarks)
     graph, firsts = union.graph, np.array([poses.min() for poses in union.poses])
     origins = np.array([g.poses.values[own_poses(g)][0] for g in graphs])
     origins[np.isnan(origins[:, 0])] = geometry.identity(graph.dimension)
@@ -125,14 +124,43 @@ def _check(graphs: Sequence[Graph], names: Sequence[str], links: Graph | None) -
             raise GraphError(f"{name} has no factors or no poses; leave it out")
 
 
-def _unanchored(graph: Graph, release: bool) -> Graph:
-    """A later map's one fixed pose or pose prior only says where its own frame is."""
-    priors = [table for table in graph.factors.values() if table.kind.relative is False]
-    if not release or graph.poses.fixed.sum() + sum(map(len, priors)) != 1:
-        return graph
+def _in_one_frame(graphs: Sequence[Graph], names: Sequence[str]) -> list[Graph]:
+    """Release the anchors that only say where an input's own frame is, and would contradict.
+
+    The first input keeps its own, unless another has measured where it lies, as by GPS.
+    """
+    ties = [_ties(graph) for graph in graphs]
+    surveyed = [n for n, (whole, points) in zip(names, ties, strict=True) if whole > 1 or points]
+    loose = [
+        _unanchored(graph) if whole == 1 and not points and (k or surveyed) else graph
+        for k, (graph, (whole, points)) in enumerate(zip(graphs, ties, strict=True))
+    ]
+    if loose[0] is not graphs[0]:
+        loose[0].warnings.append(
+            f"the anchor of {names[0]} is released, as the priors or fixed variables of "
+            f"{surveyed[0]} set the frame; if both are in that frame, give {names[0]} a position "
+            "prior too"
+        )
+    return loose
+
+
+def _ties(graph: Graph) -> tuple[int, int]:
+    """Count the fixed variables and priors that place a whole pose, and those that place a point."""
+    whole, points = int(graph.poses.fixed.sum()), int(graph.landmarks.fixed.sum())
+    for table in graph.factors.values():
+        kind, count = table.kind, int(table.in_use.sum())
+        if kind.is_prior and kind.measures_pose:
+            whole += count
+        elif kind.places_pose or (kind.is_prior and kind.measures == LANDMARK):
+            points += count
+    return whole, points
+
+
+def _unanchored(graph: Graph) -> Graph:
     loose = with_tables(graph, replace(graph.poses, fixed=np.zeros(len(graph.poses), bool)))
-    if priors and priors[0].kind.measures_pose:
-        loose.set_trust(priors[0].ids, Trust.MUTE)
+    for table in graph.factors.values():
+        if table.kind.is_prior and table.kind.measures_pose and table.in_use.any():
+            loose.set_trust(table.ids[table.in_use], Trust.MUTE)
     return loose
 
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Ids, Mask
+from graphslam.association.search import FIRST_LANDMARK_ID
 from graphslam.graph import MADE_IDS, Graph, with_tables
 from graphslam.model.errors import GraphError
 from graphslam.model.graph import variables_of
 from graphslam.model.renaming import INDEX_BITS, renamed
 from graphslam.model.tables import Factors, Identity
 from graphslam.model.types import LANDMARK, POSE, VariableType, measured_from_poses
+from graphslam.solver.marginalizing import is_made
 
 _SHIFT = np.uint64(INDEX_BITS)
 _GROUP_BITS = 40  # below the number of a map, once the letters are used up
@@ -94,8 +96,15 @@ def _private(graph: Graph, kind: VariableType, shared: bool) -> Ids:
     if not shared or kind != LANDMARK:
         return graph.variables(kind).ids[: 0 if shared else None]
     tables = [table for table in graph.factors.values() if table.kind.is_sighting]
-    found = (t.variables[t.identities == Identity.MATCHED, 1] for t in tables)
-    given = (t.variables[t.identities == Identity.GIVEN, 1] for t in tables)
+    found, given = [], []
+    for table in tables:
+        landmarks, made = table.variables[:, 1], is_made(table.ids)
+        # A marginal names a landmark however it came by its id.
+        chosen = (table.identities == Identity.MATCHED) | (
+            made & (landmarks >= FIRST_LANDMARK_ID) & (landmarks >> _SHIFT == 0)
+        )
+        found.append(landmarks[chosen])
+        given.append(landmarks[(table.identities == Identity.GIVEN) & ~made])
     none = graph.landmarks.ids[:0]
     return np.setdiff1d(np.concatenate([none, *found]), np.concatenate([none, *given]))
 

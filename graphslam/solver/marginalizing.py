@@ -44,6 +44,11 @@ def marginalize(
     return remove(graph, np.where(going, groups, KEPT), {}, thin)
 
 
+def is_made(factor_ids: Ids) -> Mask:
+    """Mark the factors that stand for variables that were removed."""
+    return (factor_ids >= MADE_IDS) & (factor_ids < 2 * MADE_IDS)
+
+
 def marked_nodes(graph: FactorGraph, variables: Iterable[tuple[VariableType, ArrayLike]]) -> Mask:
     layout = Layout.of(graph)
     marked = np.zeros(sum(layout.counts.values()), bool)
@@ -88,7 +93,7 @@ def remove(graph: G, groups: Ints, bases: Mapping[int, int], thin: bool) -> G:
 
     made, new_joints = [], [joint for joint in joints if joint not in absorbed]
     ids = np.concatenate([table.ids for table in graph.factors.values()])
-    next_id = int(ids[(ids >= MADE_IDS) & (ids < 2 * MADE_IDS)].max(initial=MADE_IDS - 1)) + 1
+    next_id = int(ids[is_made(ids)].max(initial=MADE_IDS - 1)) + 1
     names = problem.layout.for_each_node(graph, "ids")
     orders = [np.argsort(owner, kind="stable") for owner in owners]
     ordered = [owner[order] for owner, order in zip(owners, orders, strict=True)]

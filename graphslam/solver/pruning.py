@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.model.graph import G
-from graphslam.model.tables import Factors
+from graphslam.model.graph import FactorGraph, G
+from graphslam.model.tables import Factors, Identity
 from graphslam.solver.marginalizing import KEPT, remove, solved_problem, with_belongings
 from graphslam.solver.problem import Problem
 from graphslam.sparse.adjacency import components
@@ -32,6 +32,7 @@ def prune(graph: G) -> G:
         newest = np.flatnonzero(robots == robot)[-RECENT:]
         regions[newest] = np.where(regions[newest] == KEPT, KEPT, _NEWEST)
     regions[problem.fixed[:count]] = KEPT
+    regions[_only_viewers(graph, regions)] = KEPT
     if not (regions >= 0).any():
         return graph
 
@@ -76,6 +77,26 @@ def _regions(problem: Problem) -> Ints:
             firsts.setdefault((part, *cell), len(keepers))
             keepers.append(row)
     return regions
+
+
+def _only_viewers(graph: FactorGraph, regions: Ints) -> Ints:
+    """Return the first pose that saw each matched landmark which no pose that stays has seen.
+
+    A marginal alone does not say where a landmark lies among its neighbours sharply enough for
+    association to know it again.
+    """
+    sights = [np.empty((0, 2), np.int64)]
+    for table in graph.factors.values():
+        if table.kind.is_sighting:
+            poses, landmarks = table.variables[
+                table.in_use & (table.identities == Identity.MATCHED)
+            ].T
+            sights.append(
+                np.column_stack([graph.poses.rows(poses), graph.landmarks.rows(landmarks)])
+            )
+    pairs = np.unique(np.concatenate(sights), axis=0)
+    pairs = pairs[~np.isin(pairs[:, 1], pairs[regions[pairs[:, 0]] == KEPT, 1])]
+    return pairs[np.unique(pairs[:, 1], return_index=True)[1], 0]
 
 
 def _tied(problem: Problem, regions: Ints, stretches: Ints) -> Mask:
