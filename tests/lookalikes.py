@@ -69,7 +69,7 @@ def two_maps(seed, dimension, plant, *, overlapping):
 
 
 def long_loop(seed, dimension, plant):
-    """Return a drive of over a lap with a short sight, the tree of each sighting, and the true poses."""
+    """Return a short-sighted drive of over a lap, the tree of each sighting, and the true poses."""
     rng = np.random.default_rng(seed)
     size = rng.integers([20, 15], [40, 30])
     regular = plant is orchard

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import graphslam
-from graphslam import Graph, geometry
+from graphslam import Graph, Kind, geometry
 from graphslam.formats import read_all
 from graphslam.model.renaming import renamed
 from graphslam.model.types import LANDMARK
@@ -46,19 +46,38 @@ def test_dmapper_equals_the_solve_of_its_union(data):
     assert rmse(result.poses.values[:, :3], expected.poses.values[:, :3]) < 1e-3
 
 
-@pytest.mark.parametrize("name", ["door_argos_spoiled_4robots", "mit_tunnels"])
-def test_robots_with_false_links_end_as_one_map(data, name):
+def misses_m(result, links):
+    """How far from where each link puts its second pose the solution has it."""
+    table = result.graph.factors[Kind.RELATIVE_POSE]
+    table = table.take(np.isin(table.ids, links))
+    solved = geometry.between(*(result.poses.at(ends) for ends in table.variables.T))
+    return np.linalg.norm(geometry.position(geometry.between(table.measurements, solved)), axis=1)
+
+
+def merged_robots(data, name):
     result = graphslam.merge(
         [graphslam.read(p) for p in sorted((data / "multirobot" / name).glob("*.g2o"))]
     )
-    print(
-        name,
-        len(result.kept_links),
-        len(result.rejected_links),
-        len(result.rejected),
-        result.summary.seconds,
-    )
+    print(name, len(result.kept_links), len(result.rejected_links), result.chi2)
     assert {placed.frame for placed in result.maps} == {"map 0"}
+    return result
+
+
+def test_spoiled_robots_keep_the_links_that_fit_and_no_others(data):
+    result = merged_robots(data, "door_argos_spoiled_4robots")
+    assert (len(result.kept_links), len(result.rejected_links)) == (38, 6)
+    assert misses_m(result, result.kept_links).max() < 0.5
+    assert misses_m(result, result.rejected_links).min() > 2
+    assert result.chi2 < 1.2 * result.graph.factor_count
+
+
+def test_robots_in_tunnels_keep_most_links_and_none_that_is_far_off(data):
+    """The links have no labels, and are noisier than they state."""
+    result = merged_robots(data, "mit_tunnels")
+    kept, rejected = misses_m(result, result.kept_links), misses_m(result, result.rejected_links)
+    assert len(kept) > len(rejected)
+    assert kept.max() < 2
+    assert np.median(rejected) > 3 * np.median(kept)
 
 
 @pytest.mark.parametrize("seams", [False, True])

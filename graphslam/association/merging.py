@@ -39,8 +39,8 @@ STAGES = (
 TOGETHER, SUPPORTED = 12.0, 1.0  # the ratios of a constellation, and of each pair given the others
 NEARLY_BEST = 0.7  # of the best constellation's ratio: others wait for the next round
 MARGIN = 3.0  # of the log-likelihood ratio, over a rival pair: odds of 20 to 1
-# The same over a rival constellation. Its ratio sums the sampling errors of all its pairs, and among
-# hundreds that fit equally well one leads by 3 through those alone.
+# The same over a rival constellation. Its ratio sums the sampling errors of all its pairs, and
+# among hundreds that fit equally well one leads by 3 through those alone.
 JOINT_MARGIN = 6.0
 MOST_HYPOTHESES = 300  # the best of a round are checked: a bound on the time
 SEEN_TOGETHER = 0.05  # the share of scans in which a detector may split one landmark in two

@@ -145,7 +145,7 @@ def _in_one_frame(graphs: Sequence[Graph], names: Sequence[str]) -> list[Graph]:
 
 
 def _ties(graph: Graph) -> tuple[int, int]:
-    """Count the fixed variables and priors that place a whole pose, and those that place a point."""
+    """Count the fixed variables and priors that place a whole pose, and those for a point."""
     whole, points = int(graph.poses.fixed.sum()), int(graph.landmarks.fixed.sum())
     for table in graph.factors.values():
         kind, count = table.kind, int(table.in_use.sum())
