@@ -1,11 +1,13 @@
 """False closures: graphslam.optimize(robust=True) beside GTSAM's GNC with its default settings.
 
 Usage: python -m benchmarks.robust DATA_FOLDER [SECONDS_FOR_EACH_GNC_RUN]
+       python -m benchmarks.robust --simulated SEEDS
 
 Precision and recall are those of the closures that are kept. The error is the largest distance from
 the clean solution after alignment, as a share of the map's diameter.
 """
 
+import itertools
 import multiprocessing
 import sys
 import time
@@ -26,10 +28,12 @@ from graphslam.model.marks import rejected_ids
 from graphslam.robust.problem import OutlierProblem
 from graphslam.solver.gauge import Gauge
 from graphslam.solver.problem import Problem
+from tests.faulty_graphs import GENERATORS, WRONG_M, error_m
 from tests.spoiling import PATTERNS, spoiled
 
 GRAPHS = ["intel", "manhattan", "city10000", "sphere2500", "parking-garage"]
 SHARES = [0.1, 0.5, 0.9]
+FIRST_FRESH_SEED = 2000  # the method was tuned on lower ones
 
 Outcome = tuple[float, Floats, Ids]  # seconds, positions, and the ids of rejected factors
 
@@ -69,18 +73,38 @@ def errors(points: Floats, truth: Floats) -> Any:
     return np.linalg.norm(geometry.transform(geometry.align(truth, points), points) - truth, axis=1)
 
 
-def bicocca(folder: Path) -> None:
-    graph, truth = graphslam.read(folder / "bicocca.g2o"), np.loadtxt(folder / "bicocca.truth.txt")
+def recorded(source: Path) -> None:
+    graph, truth = graphslam.read(source), np.loadtxt(source.with_suffix(".truth.txt"))
     rows = graph.poses.rows(truth[:, 0].astype(int))
     ours(graph)
     for name, solve in ("graphslam", ours), ("GNC", gnc):
         seconds, points, rejected = solve(graph)
         rmse = np.sqrt(np.mean(errors(points[rows], truth[:, 1:3]) ** 2))
-        print(f"bicocca, {name}: RMSE {rmse:.3f} m, {len(rejected)} rejected, {seconds:.2f} s")
+        print(
+            f"{source.stem}, {name}: RMSE {rmse:.3f} m, {len(rejected)} rejected, {seconds:.2f} s"
+        )
+
+
+def simulated(seeds: int) -> None:
+    """A wrong map is silent if it has no warning. The last column is of graphs with no fault."""
+    print("| Fault | Right | Wrong and silent | Right, with a warning | Most rejected if clean |")
+    print(f"|---|{'--:|' * 4}")
+    for generator, dimension in itertools.product(GENERATORS, (2, 3)):
+        right, warned, shares = np.zeros(seeds, bool), np.zeros(seeds, bool), [0.0]
+        for row in range(seeds):
+            faulty = generator(FIRST_FRESH_SEED + row, dimension)
+            result = graphslam.optimize(faulty.graph, robust=True)
+            right[row], warned[row] = error_m(result, faulty) < WRONG_M, bool(result.warnings)
+            clean = generator(FIRST_FRESH_SEED + row, dimension, faulty=False).graph
+            shares.append(len(graphslam.optimize(clean, robust=True).rejected) / clean.factor_count)
+        counts = (str(mask.sum()) for mask in (right, ~right & ~warned, right & warned))
+        name = f"{generator.__name__}, {dimension}D"
+        print(f"| {name} | {' | '.join(counts)} | {max(shares):.1%} |", flush=True)
 
 
 def main(folder: Path, patience_s: float = 60) -> None:
-    bicocca(folder / "outliers")
+    for name in "bicocca", "lecture_hall":
+        recorded(folder / "outliers" / f"{name}.g2o")
     columns = "Precision | Recall | Error | s"
     print(f"\n| Graph | False closures | {columns} | GNC: {columns} |\n|---|---|{'--:|' * 8}")
     for name in GRAPHS:
@@ -116,4 +140,7 @@ def main(folder: Path, patience_s: float = 60) -> None:
 if __name__ == "__main__":
     if len(sys.argv) not in (2, 3):
         sys.exit(__doc__)
-    main(Path(sys.argv[1]), *map(float, sys.argv[2:]))
+    if sys.argv[1] == "--simulated":
+        simulated(int(sys.argv[-1]))
+    else:
+        main(Path(sys.argv[1]), *map(float, sys.argv[2:]))

@@ -187,10 +187,10 @@ def closures_of_position_only(seed, dimension, faulty=True):
     return drive.done(ids[len(true) :])
 
 
-def look_alike_groups(seed, dimension, faulty=True):
+def look_alike_groups(seed, dimension, faulty=True, slipping=False):
     """Three in five closures are false, in groups of ten that agree among themselves."""
     drive = Drive(seed, dimension)
-    drive.odometry()
+    slip = drive.slip(faulty and slipping)
     drive.closures()
     if not faulty:
         return drive.done()
@@ -198,7 +198,12 @@ def look_alike_groups(seed, dimension, faulty=True):
     shifts = geometry.compose(drive.truth[first[::10]], geometry.inverse(drive.truth[second[::10]]))
     twins = geometry.compose(np.repeat(shifts, 10, axis=0), drive.truth[second])
     claims = drive.moved(geometry.between(drive.truth[first], twins), drive.sigmas)
-    return drive.done(drive.graph.add_relative_pose(first, second, claims, sigmas=drive.sigmas))
+    false = drive.graph.add_relative_pose(first, second, claims, sigmas=drive.sigmas)
+    return drive.done(slip, false)
+
+
+def slip_and_look_alike_groups(seed, dimension, faulty=True):
+    return look_alike_groups(seed, dimension, faulty, slipping=True)
 
 
 GENERATORS = [
@@ -212,6 +217,7 @@ GENERATORS = [
     false_fixes,
     closures_of_position_only,
     look_alike_groups,
+    slip_and_look_alike_groups,
 ]
 
 

@@ -195,7 +195,7 @@ def test_a_false_pose_prior_is_rejected_and_not_the_steps_beside_it():
         ("robust-surveyed-beacons/in.slam", set(), 0),
         ("odometry-slip/in.g2o", {91}, 229.8),
         ("run-gap-taken-for-odometry/in.g2o", {269}, 228.2),
-        ("odometry-reset/log", {15}, 138.2),
+        ("odometry-reset/log", set(), 138.2),  # its reader bridges the jump
     ],
 )
 def test_the_explanation_that_rejects_least_wins(cases, case, false, chi2):

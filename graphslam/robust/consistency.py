@@ -16,10 +16,12 @@ from graphslam.robust.problem import OutlierProblem
 from graphslam.solver.quantiles import quantiles
 from graphslam.solver.sampling import SAMPLES
 from graphslam.solver.terms import Term
+from graphslam.sparse.adjacency import components
 
 # Neighbouring closures that agree this closely do so by no accident, whatever noise they state.
 CLOSE_M, CLOSE_RAD, NEIGHBOURS = 0.25, 0.05, 10
 LEAST_PAIRS, LEAST_SHARE = 10, 0.25  # of such neighbours that agree, for their median to count
+MOST_SKIP = 3  # places in sorted order, within which a neighbour is sought past other closures
 MOST_PAIRS = 1000  # that are sampled; more would only take longer
 PLAIN_INFLATION = 4  # of the variances: a smaller one the gates absorb by themselves
 
@@ -76,7 +78,8 @@ def inflation(test: OutlierTest, statistics: Statistics) -> float:
     Where noise is much understated, no closure would pass the first gate.
     """
     candidates = test.candidates
-    ours, theirs = _neighbours(candidates, np.flatnonzero(candidates.closures))
+    closures = np.flatnonzero(candidates.closures)
+    ours, theirs = closures[_neighbours(candidates.ends[closures]).T]
     if len(ours) < LEAST_PAIRS:
         return 1.0
     ours, theirs = (factors[:: len(factors) // MOST_PAIRS + 1] for factors in (ours, theirs))
@@ -93,19 +96,22 @@ def inflation(test: OutlierTest, statistics: Statistics) -> float:
     return ratio if ratio > PLAIN_INFLATION else 1.0
 
 
-def seconded(candidates: OutlierProblem, state: Floats, factors: Ints) -> Ints:
-    """Return those of some closures that agree closely with a neighbour among them."""
-    ours, theirs = _neighbours(candidates, factors)
-    close = _are_close(candidates, state, ours, theirs) if len(ours) else np.zeros(0, bool)
-    return np.union1d(ours[close], theirs[close])
+def agreeing_groups(candidates: OutlierProblem, state: Floats, factors: Ints) -> Ints:
+    """Label some closures: alike where a chain of neighbours that agree closely joins them."""
+    ends = candidates.ends[factors]
+    ways = ((shift, skip) for shift in (0, NEIGHBOURS // 2) for skip in range(1, MOST_SKIP + 1))
+    pairs = np.vstack([_neighbours(ends, *way) for way in ways])
+    if len(pairs):
+        pairs = pairs[_are_close(candidates, state, *factors[pairs.T])]
+    return components(len(factors), pairs)
 
 
-def _neighbours(candidates: OutlierProblem, factors: Ints) -> tuple[Ints, Ints]:
-    """Pair each closure with the next whose two ends are both near its own in time."""
-    ends = np.sort(candidates.ends[factors], axis=1)
-    order = np.lexsort((*ends.T[::-1], ends[:, 1] // NEIGHBOURS))
-    starts = np.flatnonzero(np.abs(np.diff(ends[order], axis=0)).max(axis=1) <= NEIGHBOURS)
-    return factors[order[starts]], factors[order[starts + 1]]
+def _neighbours(ends: Ints, shift: int = 0, skip: int = 1) -> Ints:
+    """Return pairs of rows whose ends are both near in time, and `skip` apart in a sorted band."""
+    ends = np.sort(ends, axis=1)
+    order = np.lexsort((*ends.T[::-1], (ends[:, 1] + shift) // NEIGHBOURS))
+    pairs = np.column_stack([order[:-skip], order[skip:]])
+    return pairs[np.abs(ends[pairs[:, 0]] - ends[pairs[:, 1]]).max(axis=1) <= NEIGHBOURS]
 
 
 def _are_close(candidates: OutlierProblem, state: Floats, ours: Ints, theirs: Ints) -> Mask:

@@ -9,9 +9,9 @@ import numpy as np
 from graphslam.arrays import Floats, Mask
 from graphslam.initialize.starts import first_estimate
 from graphslam.robust.admission import admit, with_each_landmark_seen
-from graphslam.robust.consistency import seconded
+from graphslam.robust.consistency import agreeing_groups
 from graphslam.robust.cuts import cuts_stand_out, with_cuts_placed, without_worst_step
-from graphslam.robust.gates import LOOSEST
+from graphslam.robust.gates import LOOSEST, gate
 from graphslam.robust.gnc import graduate
 from graphslam.robust.outlier_test import OutlierTest, Selection, Statistics
 from graphslam.robust.problem import OutlierProblem
@@ -24,9 +24,10 @@ from graphslam.solver.quantiles import quantiles
 # False closures fill the Cholesky factor in. A rival's may take this many times the work of the
 # first explanation's, or else this many block products, which are some milliseconds.
 MOST_FILL, CHEAP_PRODUCTS = 4, 500_000
-MOST_GROUPS = 3  # of rejected factors, that are tried at once: more bring in false ones
+MOST_GROUPS = 3  # of rejected factors, that are tried in turn, each for some solves
 LEAST_GROUP = 5  # factors: fewer never outweigh a step of odometry
-MOST_CUTS = 10  # that are made one by one, each for some solves: a bound on the time
+MOST_CUTS = 20  # that are made one by one, each for some solves: a bound on the time
+MOST_TESTED = 3  # of the rivals of one round, likewise
 ROUNDS = 25  # of admission for a rival, which starts near its end
 _ROUGH = Options(max_iterations=10, tolerance=1e-3)  # annealing goes on from there
 
@@ -41,62 +42,70 @@ class Contest:
         """A rival that cuts the odometry to keep more factors, and costs about the same."""
 
     def run(self) -> Selection:
-        candidates, first = self._candidates, self._best.selection
-        every = _all_factors(candidates, first)
-        misfits = candidates.problem.chi2(first.state) > _stated_gates(self._test, first.state)
+        test, candidates, first = self._test, self._candidates, self._best.selection
+        every, rivals = _all_factors(candidates, first), []
+        misfits = candidates.problem.chi2(first.state) > _stated_gates(test, first.state)
         if misfits.any() or not first.inliers.all():
             budget = max(MOST_FILL * _work(candidates, first.inliers, first.state), CHEAP_PRODUCTS)
             if _work(candidates, every, first.state) <= budget:
-                self._try_with(every)
+                uncut, *rivals = _annealings(test, _least_squares(candidates, every, first), first)
+                self._try([uncut])
         for _ in range(MOST_CUTS):
-            before = self._best
-            if (groups := _largest_groups(candidates, before.selection, every)).any():
-                self._try_cutting(self._try_with(before.selection.inliers | groups))
-            self._try_cutting(self._best.selection)
-            if self._best is before:
+            best = self._best.selection
+            fresh = _one_cut(test, best)
+            for group in _largest_groups(candidates, best, every):
+                plain = _least_squares(candidates, best.inliers | group, best)
+                fresh += _one_cut(test, plain) + _annealings(test, plain, best)
+            if not self._try(fresh + rivals):
                 break
         return with_cuts_placed(candidates, self._best.selection)
 
-    def _try_with(self, tried: Mask) -> Selection:
-        """Anneal the least-squares solution of these factors, and return that solution."""
-        candidates, state = self._candidates, self._best.selection.state
-        gauge = candidates.gauge(tried, state)
-        start = first_estimate(gauge, state)
-        gauge = gauge.at(start)
-        plain = Selection(tried, descend(gauge, start, _ROUGH).state)
-        gates = np.minimum(*(_stated_gates(self._test, own) for own in (state, plain.state)))
-        free = _annealed(candidates, gauge, plain, candidates.suspect | candidates.firm, gates)
-        if (candidates.firm & tried & ~free.inliers).any():  # it must beat one with no such cuts
-            self._try(_annealed(candidates, gauge, plain, candidates.suspect, gates))
-        self._try(free)
-        return plain
-
-    def _try_cutting(self, selection: Selection) -> None:
-        limits = FIRM_CHARGE * _stated_gates(self._test, selection.state)
-        if rival := without_worst_step(self._test, selection, limits):
-            self._try(rival)
-
-    def _try(self, rival: Selection) -> None:
-        """Put a promising rival through admission's tests, and compare it again."""
+    def _try(self, rivals: list[Selection]) -> bool:
+        """Put promising rivals through admission's tests, the best first, until one wins."""
         test, candidates, best = self._test, self._candidates, self._best
-        stated, old = _stated_gates(test, rival.state), best.selection
-        cuts = (candidates.firm & old.inliers & ~rival.inliers).any()
-        least = -MARGIN if cuts else MARGIN
-        if not saving(candidates, Explanation(rival, stated), best) > least:
-            return
-        rival = with_cuts_placed(candidates, rival)
-        statistics = admit(test.afresh(), rival, candidates.suspect | ~rival.inliers, ROUNDS)
-        tested, new = _explanation(test, statistics, stated), statistics.selection
-        saved = saving(candidates, tested, best)
-        if (
-            saved > least
-            and _count_frames(candidates, new) <= _count_frames(candidates, old)
-            and cuts_stand_out(test, new, FIRM_CHARGE * stated)
-        ):
-            if saved > MARGIN:
-                self._best, self.tie = tested, None
-            elif new.inliers.sum() >= old.inliers.sum() + LEAST_GROUP:
-                self.tie = new
+        promises = [saving(candidates, _untested(test, rival), best) for rival in rivals]
+        for place in np.argsort(np.negative(promises), kind="stable")[:MOST_TESTED]:
+            rival, old = rivals[place], best.selection
+            least = -MARGIN if (candidates.firm & old.inliers & ~rival.inliers).any() else MARGIN
+            if not promises[place] > least:
+                continue
+            rival, stated = with_cuts_placed(candidates, rival), _stated_gates(test, rival.state)
+            statistics = admit(test.afresh(), rival, candidates.suspect | ~rival.inliers, ROUNDS)
+            tested, new = _explanation(test, statistics, stated), statistics.selection
+            saved = saving(candidates, tested, best)
+            if (
+                saved > least
+                and _count_frames(candidates, new) <= _count_frames(candidates, old)
+                and cuts_stand_out(test, new, FIRM_CHARGE * stated)
+            ):
+                if saved > MARGIN:
+                    self._best, self.tie = tested, None
+                    return True
+                if new.inliers.sum() >= old.inliers.sum() + LEAST_GROUP:
+                    self.tie = new
+        return False
+
+
+def _least_squares(candidates: OutlierProblem, tried: Mask, best: Selection) -> Selection:
+    gauge = candidates.gauge(tried, best.state)
+    start = first_estimate(gauge, best.state)
+    return Selection(tried, descend(gauge.at(start), start, _ROUGH).state)
+
+
+def _one_cut(test: OutlierTest, selection: Selection) -> list[Selection]:
+    rival = without_worst_step(test, selection, FIRM_CHARGE * _stated_gates(test, selection.state))
+    return [rival] if rival else []
+
+
+def _annealings(test: OutlierTest, plain: Selection, best: Selection) -> list[Selection]:
+    """Return one that makes no new cuts, and then one that does, if annealing finds any."""
+    candidates = test.candidates
+    gauge = candidates.gauge(plain.inliers, plain.state)
+    gates = np.minimum(_stated_gates(test, best.state), _stated_gates(test, plain.state))
+    bold = _annealed(candidates, gauge, plain, candidates.suspect | candidates.firm, gates)
+    if not (candidates.firm & plain.inliers & ~bold.inliers).any():
+        return [bold]
+    return [_annealed(candidates, gauge, plain, candidates.suspect, gates), bold]
 
 
 def _annealed(
@@ -116,20 +125,19 @@ def _all_factors(candidates: OutlierProblem, first: Selection) -> Mask:
     return ~candidates.closures | (frames[:, 0] == frames[:, 1])
 
 
-def _largest_groups(candidates: OutlierProblem, best: Selection, among: Mask) -> Mask:
-    """Mark the largest groups of factors that were rejected in a row, as after a false step.
+def _largest_groups(candidates: OutlierProblem, best: Selection, among: Mask) -> list[Mask]:
+    """Mark each of the largest groups that were rejected in a row, as after a false step.
 
     Closures must also agree with each other, or any crowd of false ones would be a group.
     """
-    out = among & candidates.suspect & ~best.inliers
-    closures = np.flatnonzero(out & candidates.closures)
-    out[closures] = np.isin(closures, seconded(candidates, best.state, closures))
-    if out.any():
-        labels = rows_of(candidates, out)
-        sizes = np.bincount(labels)
-        largest = np.argsort(-sizes, kind="stable")[:MOST_GROUPS]
-        out[out] = np.isin(labels, largest[sizes[largest] >= max(LEAST_GROUP, sizes.max() / 2)])
-    return out
+    out, labels = among & candidates.suspect & ~best.inliers, np.full(len(among), -1)
+    if len(closures := np.flatnonzero(out & candidates.closures)):
+        labels[closures] = agreeing_groups(candidates, best.state, closures)
+    if (others := out & ~candidates.closures).any():
+        labels[others] = len(closures) + rows_of(candidates, others)
+    sizes = np.bincount(labels[out])
+    largest = np.argsort(-sizes, kind="stable")[:MOST_GROUPS]
+    return [labels == label for label in largest if sizes[label] >= LEAST_GROUP]
 
 
 def _work(candidates: OutlierProblem, tried: Mask, state: Floats) -> int:
@@ -140,10 +148,10 @@ def _stated_gates(test: OutlierTest, state: Floats) -> Floats:
     """Return each factor's gate under its stated noise, or wider for odometry that is all worse."""
     gates = np.empty(len(test.candidates.ids))
     for term, rows in test.candidates.problem.term_rows():
-        gate = test.inflation * quantiles(term.information.shape[1]).extreme
+        limit = test.inflation * quantiles(term.information.shape[1]).extreme
         if term.kind.is_odometry:
-            gate = max(gate, LOOSEST * float(np.median(term.chi2(state))))
-        gates[rows] = gate
+            limit = max(limit, LOOSEST * float(np.median(term.chi2(state))))
+        gates[rows] = limit
     return gates
 
 
@@ -154,6 +162,17 @@ def _explanation(test: OutlierTest, statistics: Statistics, stated: Floats) -> E
         if (own := (tested & statistics.selection.inliers)[rows]).any():
             gates[rows] = test.inflation * np.median(statistics.gates[rows][own])
     return Explanation(statistics.selection, gates)
+
+
+def _untested(test: OutlierTest, rival: Selection) -> Explanation:
+    """Widen the stated gates as admission would, where the suspects in use are all worse."""
+    candidates = test.candidates
+    gates, chi2 = _stated_gates(test, rival.state), candidates.problem.chi2(rival.state)
+    for term, rows in candidates.problem.term_rows():
+        if len(own := chi2[rows][(candidates.suspect & rival.inliers)[rows]]):
+            learnt = gate(own, own[:0], own[:0], term.information.shape[1]).limit
+            gates[rows] = np.maximum(gates[rows], learnt)
+    return Explanation(rival, gates)
 
 
 def _count_frames(candidates: OutlierProblem, selection: Selection) -> int:

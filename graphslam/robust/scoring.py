@@ -13,6 +13,7 @@ from graphslam.robust.outlier_test import TIGHT_REACH, Selection
 from graphslam.robust.problem import OutlierProblem
 
 FIRM_CHARGE = 3  # in gates, for a rejected step: with the margin, it outweighs 15 closures in a row
+RUN_CHARGE = 0.5  # for each further step of one slip: less than for the closure at its end
 MARGIN = 1  # in gates, that a rival must save: less is a tie, which the first explanation wins
 RETAINED = 0.9  # the share of another's factors that must still fit, for wider gates to be believed
 USUAL = 0.3  # in gates: the most that true factors add to chi2 on average, with some room
@@ -40,18 +41,28 @@ def saving(candidates: OutlierProblem, rival: Explanation, best: Explanation) ->
     # The first explanation took the surest factors first, so to lose one of those counts twice.
     lost = candidates.suspect & ~new.inliers & (old_costs < 1)
     saved = old_costs.sum() - new_costs.sum() - (1 - old_costs[lost]).sum()
+    for sign, selection in (1, new), (-1, old):
+        cut = candidates.firm & ~selection.inliers
+        saved += sign * (FIRM_CHARGE - RUN_CHARGE) * (cut.sum() - _runs(candidates, cut))
     if (cut := candidates.firm & old.inliers & ~new.inliers).any():
         # A cut frees the path to fit any group that agrees with itself, true or not.
         gained, agreed = new.inliers & ~old.inliers, candidates.closures & new.inliers & old.inliers
+        # A group continues the others only if one cut suffices and displaces none of them, or if
+        # the cuts settle most doubts.
+        settled = gained.sum() >= 2 * np.count_nonzero(~new.inliers & ~cut)
+        agreed &= settled or (_runs(candidates, cut) == 1 and not lost.any())
         added = new_costs[new.inliers].sum() - old_costs[old.inliers].sum()
         worth = 1 - np.clip(added / max(gained.sum(), 1), 0, USUAL)
         saved -= worth * _repeats(candidates, gained, agreed)
-        runs = np.bincount(clusters(candidates.ends[cut], 1))
-        saved += FIRM_CHARGE * (runs - np.sqrt(runs)).sum()
         saved -= CHANCE * np.count_nonzero(~new.inliers & (chi2[0] < NEAR_MISS * gates))
     else:  # among many false factors, a slightly bent map finds a few more that fit
         saved -= np.sqrt(np.count_nonzero(~new.inliers & ~old.inliers))
     return float(saved)
+
+
+def _runs(candidates: OutlierProblem, steps: Mask) -> int:
+    """Count the runs of successive steps among those marked."""
+    return int(clusters(candidates.ends[steps], 1).max()) + 1 if steps.any() else 0
 
 
 def _common_gates(

@@ -7,6 +7,7 @@ from graphslam import Kind, Trust
 from graphslam.v1.batch_pb2 import Change, Settings
 from graphslam.v1.maps_pb2 import ListRejectionsRequest
 from graphslam_services.workers.follower import Follower
+from tests.faulty_graphs import wheel_slip
 from tests.service.helpers import pose_by_pose, settled
 from tests.worlds import overruled, world
 
@@ -90,3 +91,13 @@ def test_false_factors_end_up_rejected(client, name, rng):
 def add_false_factors(graph):
     graph.add_relative_pose(3, 20, [0, 0, 0], sigmas=0.01)
     graph.add_point(12, 4, [50, 0], sigmas=0.01)
+
+
+def test_a_live_map_rejects_a_slipped_step(client, stub, name):
+    graph, _, (slip,) = wheel_slip(1, 2)
+    list(drive(client, stub, name, graph))
+    settled(client, name)
+    page = stub.ListRejections(ListRejectionsRequest(parent=f"maps/{name}"))
+    offline = graphslam.optimize(graph, robust=True)
+    assert (len(page.rejections), [r.id for r in offline.rejected]) == (1, [slip])
+    assert_allclose(client.poses(name).values, offline.poses.values, atol=1e-2)
