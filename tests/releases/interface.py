@@ -17,6 +17,7 @@ MODULES = [
         f"graphslam_frontends.{name}"
         for name in ["clouds", "filters", "laser", "localization", "logs", "motion"]
     ),
+    *(f"graphslam_frontends.{name}" for name in ["planning", "planning.pomdp", "sonar"]),
 ]
 
 
