@@ -116,6 +116,7 @@ def test_the_first_releases_records_count_and_newer_ones_are_refused(batch, tmp_
     assert "has format 99" in batch(log, status=2)["error"]
 
 
+@pytest.mark.long
 def test_recordings_are_mapped_and_so_is_the_folder_of_a_map(batch, cli_json, tmp_path, rng):
     log, bag = (
         write_carmen(tmp_path / "log.clf", short_drive(rng)),

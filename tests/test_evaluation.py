@@ -258,6 +258,7 @@ def test_a_localisers_rows_with_no_fix_are_left_out(tmp_path):
     assert (report["matched"], worst(report) < 1e-6) == (37, True)
 
 
+@pytest.mark.long
 def test_compare_pairs_as_evaluate_does(cli_json, address, tmp_path):
     run("simulate", "-o", world := tmp_path / "world", "--landmarks", 20, "--laps", 1)
     truth = np.loadtxt(world / "truth.txt")

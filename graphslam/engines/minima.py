@@ -11,6 +11,7 @@ from graphslam.solver.descent import Descent
 from graphslam.solver.gauge import Gauge
 
 MOST_ROUNDS = 6  # of starts beside the best minimum; each but the last finds a better one
+MOST_STEPS = 250  # of all descents together; only a map that is nearly free takes so many
 GAIN = 1e-4  # the share of the cost by which two descents into one minimum may differ
 
 
@@ -21,6 +22,8 @@ def search(
     found, explored = [first], None
     for _ in range(MOST_ROUNDS + 1):
         for start in starts:
+            if sum(len(descent.costs) for descent in found) > MOST_STEPS:
+                return found
             try:
                 other = descend(with_anchors_kept(gauge, start, first.state))
             except GraphError:  # a user's residual is undefined there

@@ -126,6 +126,7 @@ def test_an_empty_graph_is_refused():
         graphslam.optimize(Graph())
 
 
+@pytest.mark.long
 def test_what_is_left_free_does_not_run_away():
     for seed in range(30):
         rng = np.random.default_rng(seed)

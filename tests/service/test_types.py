@@ -50,6 +50,7 @@ print(*(round(result.poses.at(1)[0], 4) for result in results))
 """
 
 
+@pytest.mark.long
 def test_the_manuals_recipe_for_a_built_in_factor(tmp_path):
     page = (ROOT / "docs/architecture.md").read_text().partition("## Adding a built-in factor")[2]
     source, line = re.findall(r"```python\n(.*?)```", page, re.S)
