@@ -26,6 +26,7 @@ USUAL_RATE = 0.3  # the usual share follows the last three scans or so
 NEAR_LEAD = 0.1  # in the share, for a search's find to replace the fit; less is noise
 LEAST_SCORE = 0.2  # of a search; half of what a loop needs, as much of a scan may be new
 NEAR_SIGMAS, NEAR_M, NEAR_RAD = 4, 0.3, 0.3  # the first search: the prediction's noise, and these
+HEADING_SIGMAS = -2, -1, 1, 2  # before it, fits start from these other headings
 ANYWHERE_NEAR = Window(2.0, math.pi)  # the second; a wider one finds look-alikes
 GATE = 16.0  # of χ² with three degrees of freedom, 0.1% lies beyond
 REACH_M = 0.25  # how far a fit finds its way along a corridor
@@ -40,6 +41,7 @@ COAST_M, COAST_MPS, COAST_SHARE, COAST_MOST_M = 0.06, 0.25, 0.3, 0.5
 COAST_RAD = 0.15
 COAST_TURN = 0.7  # share of the last turn that is expected again; turns end abruptly
 BLIND_M = 0.1  # a scan that fixes the position no better, as one point does, shows no travel
+BLIND_ALONE_M = 0.06  # without odometry it must do better than the change of speed that is allowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +147,7 @@ class Hypothesis:
             if self.map.evidence(outline, onward.pose, fit.pose) > 0:
                 found, fit = replace(found, fit=onward), onward
         if fit.share < SETBACK * self._usual_share:
+            found = replace(found, fit=(fit := self._best_heading(found)))
             radius_m = min(NEAR_M + NEAR_SIGMAS * prediction.sigma_m, ANYWHERE_NEAR.radius_m)
             window = Window(radius_m, NEAR_RAD + NEAR_SIGMAS * prediction.sigma_rad)
             other = self._searched(found, window, unique=False)
@@ -204,7 +207,8 @@ class Hypothesis:
             disagreement[2] = math.remainder(disagreement[2], math.tau)
             disagrees = found.overrules or not seen.odometry.agrees(self._motion)
         self._judge_odometry(seen.odometry, found, disagreement, disagrees)
-        blind = self.map.submap is not None and not lost and weakest < BLIND_M**-2
+        needed = (BLIND_M if seen.odometry else BLIND_ALONE_M) ** -2
+        blind = self.map.submap is not None and not lost and weakest < needed
         key = self._keep(seen, found) if self._is_key(found) else None
         at_stamp = geometry.compose(fit.pose, -0.5 * seen.sweep_share * self._motion)
         doubts = lost, blind, bool(seen.odometry), disagreement, disagrees
@@ -236,6 +240,15 @@ class Hypothesis:
     def _outline(self, seen: Observation, kept: Mask, motion: Floats) -> Floats:
         swept = seen.sweep_share * motion
         return self._deskewer.outline(seen.scan, seen.foreground.points, kept, swept)
+
+    def _best_heading(self, found: Candidate) -> Fit:
+        """After a long step, an error in heading takes far walls out of a fit's reach."""
+        assert self.map.submap
+        surface, first = self.map.submap.surface, found.fit
+        starts = found.guess + np.outer(HEADING_SIGMAS, [0, 0, found.prediction.sigma_rad])
+        fits = (surface.fit(found.outline, found.guess, found.prior, start) for start in starts)
+        best = max(fits, key=lambda fit: fit.share)
+        return best if best.share > first.share + NEAR_LEAD else first
 
     def _searched(self, found: Candidate, window: Window, *, unique: bool) -> Candidate | None:
         submap, points = self.map.submap, sample(found.outline)

@@ -25,6 +25,7 @@ S = TypeVar("S", bound=Sweep)
 BASELINE_M, LONGEST_M = 0.3, 3.0  # of a pair: well above a match's noise, and still overlapping
 PAIRS, LEAST_PAIRS = 20, 3  # 6 m of travel is plenty; fewer than three cannot outvote a slip
 MOST_SCANS = 5000  # that are held in memory while the robot has not gone that far
+ODOMETRY_SCANS = 100  # odometry may start some seconds after the laser; by then there is none
 TURNS = np.arange(24) * (math.tau / 24)  # 15° apart, which a fit bridges at these baselines
 PRIOR = np.eye(3) / 0.1**2  # 0.1 m and 0.1 rad: holds a fit only where the scans do not
 LEAST_TURN_RAD = math.radians(5)  # less is within odometry's noise, and does no harm
@@ -43,8 +44,8 @@ def with_mounting_found(scans: Iterable[S]) -> tuple[Iterator[S], float]:
         head.append(scan)
         if scan.odometry is not None and (not ends or _apart_m(ends[-1], scan) >= BASELINE_M):
             ends.append(scan)
-            if len(ends) > PAIRS:
-                break
+        if len(ends) > PAIRS or (not ends and len(head) >= ODOMETRY_SCANS):
+            break
     turn = _turn([pair for pair in itertools.pairwise(ends) if _apart_m(*pair) < LONGEST_M])
     every = itertools.chain(head, rest)
     if not turn:

@@ -12,8 +12,11 @@ import graphslam
 from graphslam import Graph, geometry
 from graphslam.doubts import LEGEND, Cause
 from graphslam.occupancy import OCCUPIED, draw_grid
+from graphslam.scans.closures import Closure
 from graphslam.scans.mounting import with_mounting_found
+from graphslam.scans.tracking import tracked
 from graphslam_frontends.laser import LaserFrontEnd, map_scans
+from graphslam_frontends.laser.diagnosis import Diagnosis
 from graphslam_frontends.logs import open_recording
 from tests import rooms
 from tests.laser import hazards
@@ -78,6 +81,16 @@ def test_a_slip_is_named_in_words_in_json_and_in_the_pictures(cli, tmp_path, rng
     for name in "map.png", "solve.png":
         pixels = np.array(Image.open(tmp_path / name).convert("RGB"))
         assert (pixels[len(pixels) // 4 :] == color).all(axis=2).any()  # below the legend
+
+
+def test_closures_that_the_solve_leaves_far_off_are_a_doubt(rng):
+    poses, diagnosis = rooms.drive([(0, 0), (7, 0)], 0.35), Diagnosis()
+    for k, step in enumerate(tracked(rooms.scans_of(rooms.L_ROOM, poses, rng, odometry=poses))):
+        diagnosis.add(step, k, np.zeros(3))
+    closures = [Closure(0, k, np.add(poses[k], [0, k >= 12, 0]), np.eye(3)) for k in range(5, 19)]
+    diagnosis.add_contrary(closures, poses)
+    (doubt,) = diagnosis.doubts(poses)
+    assert (doubt.cause, doubt.first_scan, doubt.last_scan) == (Cause.AMBIGUOUS, 12, 18)
 
 
 def test_a_live_front_end_names_a_blackout_and_loses_no_scan(rng):

@@ -13,7 +13,7 @@ from graphslam.scans.hypothesis import TrackedScan
 
 BRIDGED_SCANS, BRIDGED_M = 5, 1.0  # a stretch goes on across a gap that is within both
 # What is not worth a warning, as the error that it hides is within a few cells of the grid:
-BRIEF_SCANS, BRIEF_M = 3, 0.5  # fewer scans over less way, with nothing to go by
+BRIEF_SCANS, BRIEF_M = 10, 0.5  # fewer scans over less way, with nothing to go by
 BRIEF_WITH_ODOMETRY_M = 2.0  # less way on odometry alone
 SLIGHT = 0.4  # a smaller disagreement in metres and radians, in sum: late odometry catches up
 DRIFT_SHARE = 0.1  # of the way, by which any odometry may disagree on top of that
