@@ -2,7 +2,7 @@
 
 Usage: python -m benchmarks.laser SHARED_FOLDER [PART ...] [--seeds FIRST COUNT]
 
-The parts are logs, cases, hazards, sparse, thinned, mounting and more; the default is all.
+The parts are logs, more, cases, hazards, sparse, thinned and mounting; the default is all.
 Whole commands run as processes, and all times are CPU times.
 """
 
@@ -57,7 +57,8 @@ class Bench:
         for name, end in hazards.CASE_ENDS.items():
             case = shutil.copytree(self._shared / "cases/recordings" / name, self._out / name)
             result = map_scans(open_recording(hazards.recording_in(case)))
-            row(name, path_of(result)[-1, :2].round(2), end or "a warning", causes(result))
+            x, y, _ = path_of(result)[-1]
+            row(name, f"({x:z.2f}, {y:z.2f})", end or "a warning", causes(result))
 
     def hazards(self) -> None:
         header("Kind", "Right", "Wrong, with a warning", "Wrong and silent", "Seeds not right")
@@ -177,7 +178,8 @@ def main() -> None:
         parser.error(f"choose parts from {', '.join(parts)}")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(given.shared, Path(folder), range(given.seeds[0], sum(given.seeds)))
-        for part in given.parts or parts:
+        # In this order, as a child's peak memory counts what its parent held when it started.
+        for part in (part for part in parts if part in (given.parts or parts)):
             start = sum(os.times()[:4])
             getattr(bench, part)()
             print(f"{part}: {sum(os.times()[:4]) - start:.0f} s of CPU\n", flush=True)
