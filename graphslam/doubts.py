@@ -1,6 +1,6 @@
 """Stretches of a laser map's path that may be wrong."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import StrEnum
 
 from graphslam.arrays import Floats
@@ -53,4 +53,10 @@ class LaserResult(Result):
 
     def path_of(self, doubt: Doubt) -> Floats:
         """Return the positions in the map of a stretch's key frames."""
-        return self.poses.at(range(doubt.first_pose, doubt.last_pose + 1))[:, :2]
+        poses = self.poses.at(range(doubt.first_pose, doubt.last_pose + 1))
+        return poses[:, : self.graph.dimension]
+
+
+def with_doubts(result: Result, doubts: list[Doubt], mounting_turn_rad: float = 0.0) -> LaserResult:
+    solved = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
+    return LaserResult(**solved, doubts=doubts, mounting_turn_rad=mounting_turn_rad)

@@ -20,7 +20,7 @@ def draw_doubts(grid: OccupancyGrid, result: LaserResult, path: Path) -> None:
     for cause, (label, color) in LEGEND.items():
         doubts = [doubt for doubt in result.doubts if doubt.cause is cause]
         for doubt in doubts:
-            cells = geometry.transform(grid_T_map, result.path_of(doubt)) / grid.resolution_m
+            cells = geometry.transform(grid_T_map, result.path_of(doubt)[:, :2]) / grid.resolution_m
             pixels = [(x, image.height - y) for x, y in cells.tolist()]
             pen.line(pixels, color, size // 2, "curve")
             for x, y in pixels[0], pixels[-1]:

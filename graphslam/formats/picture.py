@@ -43,7 +43,8 @@ def draw(result: Result, path: Path) -> None:
         draw_ellipses(after, poses.values[:, :2], covariances, POSE_ELLIPSE)
         draw_ellipses(after, result.landmarks.values, result.landmark_covariances(), LANDMARK)
         after.plot([], [], "o", markerfacecolor="none", color="gray", label="95% ellipses")
-    after.legend(loc="upper right")
+    if after.get_legend_handles_labels()[0]:
+        after.legend(loc="upper right")
     save(figure, path)
 
 

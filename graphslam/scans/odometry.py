@@ -24,8 +24,8 @@ SLIP_SHARE = 0.25  # of a step; a larger error is a slip, and no error of scale
 SCALE_PRIOR_M, SCALE_MEMORY_M = 5.0, 50.0  # of travel: the weight of "no error", and of the past
 
 # A longer step than these allow is a reset of the odometry's frame.
-LEAP_M, FASTEST_MPS = 1.5, 10.0  # beyond any indoor robot
-LEAP_STEPS = 4.0  # times the longest recent step, for thinned logs whose stamps say nothing
+JUMP_M, FASTEST_MPS = 1.5, 10.0  # beyond any indoor robot
+JUMP_STEPS = 4.0  # times the longest recent step, for thinned logs whose stamps say nothing
 STEP_DECAY = 0.95  # of that longest step, at each scan; it starts at 1 m
 FARTHEST_STEP_M = 1e3  # whatever the stamps say
 
@@ -71,7 +71,7 @@ class OdometryCalibration:
         motion = geometry.between(last, scan.odometry)
         self._has_moved = self._has_moved or bool((last != scan.odometry).any())
         travel_m, turn_rad = math.hypot(motion[0], motion[1]), abs(motion[2])
-        longest_m = LEAP_M + max(FASTEST_MPS * waited_s, LEAP_STEPS * self._longest_step_m)
+        longest_m = JUMP_M + max(FASTEST_MPS * waited_s, JUMP_STEPS * self._longest_step_m)
         if not (self._has_moved and travel_m < min(longest_m, FARTHEST_STEP_M)):
             return None
         if travel_m:

@@ -5,9 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import Image, ImageColor
 
+import graphslam
 from graphslam import geometry
+from graphslam.doubts import LEGEND, Cause
 from graphslam_frontends.clouds import CloudFolder, map_clouds
+from graphslam_frontends.logs import open_recording
+from tests import rooms
 from tests.towns import corridor, drive, loop, town
 
 pytestmark = pytest.mark.usefixtures("open3d")
@@ -40,7 +45,7 @@ def test_any_turn_between_two_clouds_is_followed(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_odometry_gives_a_bare_corridor_its_length(seed):
+def test_odometry_gives_a_bare_corridor_its_length(seed, tmp_path):
     rng = np.random.default_rng(seed)
     steps = rng.uniform([0.1, 0, -0.02], [0.6, 0, 0.02], (14, 3))
     truth, odometry = chained(steps), chained(steps + rng.normal(0, [0.005, 0.002, 0.005], (14, 3)))
@@ -48,6 +53,9 @@ def test_odometry_gives_a_bare_corridor_its_length(seed):
     assert errors_m(result, truth).max() < 0.1
     assert "leave some of the motion open" in result.warnings[0]
     assert result.pose_covariances()[-1, 0, 0] ** 0.5 < 0.5
+    graphslam.write(result, tmp_path / "solve.png")
+    pixels = np.array(Image.open(tmp_path / "solve.png").convert("RGB"))
+    assert (pixels == ImageColor.getrgb(LEGEND[Cause.UNOBSERVED][1])).all(axis=2).sum() > 500
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -61,6 +69,9 @@ def test_odometry_that_restarts_is_overruled_and_named(seed):
     result = map_clouds(with_odometry(drive(rng, town(rng, truth, 60), truth, **LIDAR), odometry))
     assert errors_m(result, truth).max() < 0.1
     assert any(f"the odometry, at time {restart / 10:.3f};" in text for text in result.warnings)
+    (doubt,) = (doubt for doubt in result.doubts if doubt.cause == "disagreement")
+    assert doubt.first_scan == restart
+    assert doubt.start_xy_m[0] < truth[restart, 0] < doubt.end_xy_m[0] + 1.7
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -83,6 +94,12 @@ def test_a_robot_that_is_carried_elsewhere_says_when(seed):
     clouds = [cloud for _ in "ab" for cloud in drive(rng, town(rng, poses, 60), poses, **LIDAR)]
     result = map_clouds(replace(cloud, stamp_s=k) for k, cloud in enumerate(clouds))
     assert any("tracking was lost at time 6.000" in text for text in result.warnings)
+
+
+def test_planar_scans_are_still_taken_but_warned_of(tmp_path, rng):
+    scans = rooms.scans_of(rooms.L_ROOM, rooms.drive([(0, 0), (1, 0)], 0.25), rng)
+    result = map_clouds(open_recording(rooms.write_carmen(tmp_path / "run.clf", scans)))
+    assert any("pass them to map_scans" in text for text in result.warnings)
 
 
 @pytest.mark.long

@@ -5,8 +5,11 @@ from collections.abc import Callable, Iterable
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 import graphslam
 from graphslam.arrays import Floats
+from graphslam.doubts import LaserResult, with_doubts
 from graphslam.formats import check_writable
 from graphslam.graph import Graph
 from graphslam.model.errors import InputError
@@ -21,6 +24,8 @@ from graphslam_frontends.clouds.odometry import LidarOdometry
 from graphslam_frontends.clouds.updates import GraphUpdates
 from graphslam_frontends.logs.readings import Cloud, Recording, Scan, first_few
 
+PLANAR = "these are a planar laser's scans, so the path is probably wrong; pass them to map_scans"
+
 
 def map_clouds(
     clouds: Iterable[Cloud] | Recording,
@@ -29,7 +34,7 @@ def map_clouds(
     key_frames: str | PathLike[str] | None = None,
     send: Callable[[Graph], object] | None = None,
     progress: Callable[[int], None] | None = None,
-) -> Result:
+) -> LaserResult:
     """Return a graph with a pose for each key frame, and a waypoint for each cloud.
 
     The map's frame is that of the first cloud.
@@ -44,15 +49,14 @@ def map_clouds(
     for path, suffix in (ply, ".ply"), (key_frames, ".npz"):
         if path is not None:
             check_writable(Path(path), [suffix])
-    updates, count = GraphUpdates(send), 0
+    updates, count, planar = GraphUpdates(send), 0, False
     with tempfile.TemporaryFile() as scratch:
         keys = KeyClouds(scratch)
         odometry, loops = LidarOdometry(updates, keys), LoopCloser(updates, keys)
         for count, cloud in enumerate(clouds, 1):
-            if isinstance(cloud, Scan):
-                raise InputError("these are a planar laser's scans; pass them to map_scans")
+            planar |= isinstance(cloud, Scan)
             known = len(keys)
-            odometry.add(cloud)
+            odometry.add(_as_cloud(cloud) if isinstance(cloud, Scan) else cloud)
             if len(keys) > known:
                 loops.catch_up()
                 updates.flush()
@@ -69,13 +73,18 @@ def map_clouds(
         updates.flush()
         updates.whole.warnings += clouds.warnings if isinstance(clouds, Recording) else []
         updates.whole.warnings += odometry.doubts.warnings()
+        updates.whole.warnings += [PLANAR] * planar
         result = graphslam.optimize(updates.whole, robust=True)
         _warn_of_untied(result, loops.untied({rejected.id for rejected in result.rejected}))
         if key_frames is not None:
             write_key_frames(keys, result.graph, Path(key_frames))
         if ply is not None:
             write_ply(keys, result.poses.values, Path(ply))
-    return result
+    return with_doubts(result, odometry.doubts.doubts(result.poses.values))
+
+
+def _as_cloud(scan: Scan) -> Cloud:
+    return Cloud(scan.stamp_s, np.pad(scan.points, [(0, 0), (0, 1)]))
 
 
 def write_ply(keys: KeyClouds, poses: Floats, path: Path) -> None:

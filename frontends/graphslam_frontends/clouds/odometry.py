@@ -30,7 +30,7 @@ VOXEL_OVER = 9  # clouds, whose median voxel is used, so that a doorway does not
 USUAL_OVER = 20  # clouds, whose median agreement is the usual one; scenes change over as many
 # The agreement by which another guess must beat the prediction: at the least, which is its noise,
 # and in addition if it lies a reach away or faces back, where there is often a look-alike.
-CLEARLY_BETTER, LEAP_HANDICAP = 0.05, 0.3
+CLEARLY_BETTER, JUMP_HANDICAP = 0.05, 0.3
 # Sigmas, in reaches and radians, along a free direction that no odometry covers: a few steps.
 BLIND_SIGMAS = 0.5, 0.5
 LOST_SIGMAS = 10.0, 2.0  # the same where nothing matched, so that the robot may have been carried
@@ -64,6 +64,7 @@ class LidarOdometry:
 
     def add(self, cloud: Cloud) -> None:
         self.doubts.stamps_s.append(cloud.stamp_s)
+        self.doubts.key_frames.append(max(len(self._keys) - 1, 0))
         self._predictor.advance(cloud)
         points = cloud.points[(np.abs(cloud.points) < FARTHEST_M).all(axis=1)]
         if len(points) >= LEAST_POINTS:
@@ -125,8 +126,8 @@ class LidarOdometry:
         def handicap(pose: Floats) -> float:
             tangent = geometry.logarithm(geometry.between(expected, pose))
             shift_m, turn_rad = np.linalg.norm(tangent.reshape(2, 3), axis=1)
-            leap = shift_m / surface.reach_m + (0.0 if erratic else turn_rad / np.pi)
-            return float(min(leap, 1.0) * LEAP_HANDICAP)
+            jump = shift_m / surface.reach_m + (0.0 if erratic else turn_rad / np.pi)
+            return float(min(jump, 1.0) * JUMP_HANDICAP)
 
         merit = predicted.agreement - handicap(predicted.target_T_source)
         if merit < (LOST if measured else LOST_AS_PREDICTED):

@@ -13,7 +13,7 @@ MOST_MISSED = 10  # clouds in a gap, over which the speed is kept; no robot is s
 REMEMBERED = 15  # steps by which the two predictors are judged: a slip is over sooner
 # Odometry's error as a share of the motion: before any is measured, and at the least.
 FIRST_DRIFT, LEAST_DRIFT = 0.05, 0.02
-LEAP_REACHES = 0.5  # one step that is so far off the speed is a gap or a mistake, and no speed
+JUMP_REACHES = 0.5  # one step that is so far off the speed is a gap or a mistake, and no speed
 TURN_STEP_RAD = np.pi / 9  # between guesses of a turn; ICP converges from half of that
 
 
@@ -24,7 +24,7 @@ class Predictor:
         self.by_speed = geometry.identity(3)
         self.by_odometry: Floats | None = None
         self._knows_speed = False
-        self._leapt = False
+        self._jumped = False
         self._misses_rad: deque[float] = deque(maxlen=REMEMBERED)  # of the turn, by speed
         self._last: Cloud | None = None
         self._tangent, self._period_s, self._periods = np.zeros(6), np.nan, 1
@@ -98,9 +98,9 @@ class Predictor:
         """`measured` says that the clouds determined all of the step."""
         miss = geometry.logarithm(geometry.between(self.by_speed, step))
         self._misses_rad.append(float(np.linalg.norm(miss[3:])))
-        leapt = np.linalg.norm(miss[:3]) > LEAP_REACHES * reach_m
-        self._leapt = bool(leapt and self._knows_speed and not self._leapt)
-        if not self._leapt:
+        jumped = np.linalg.norm(miss[:3]) > JUMP_REACHES * reach_m
+        self._jumped = bool(jumped and self._knows_speed and not self._jumped)
+        if not self._jumped:
             self._tangent = geometry.logarithm(step) / self._periods
         self._knows_speed |= measured
         if measured:

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import fields
 
 import numpy as np
 
 import graphslam
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.doubts import Doubt, LaserResult
+from graphslam.doubts import Doubt, LaserResult, with_doubts
 from graphslam.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam.scans.closures import Closure, add_closures
@@ -149,5 +148,4 @@ def map_scans(scans: Iterable[Scan], send: Callable[[Graph], object] | None = No
     found = [mounting_warning(turn_rad)] * bool(turn_rad) + warnings_of(doubts)
     for warnings in result.warnings, result.graph.warnings:
         warnings[:] = dict.fromkeys([*found, *warnings])
-    solved = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
-    return LaserResult(**solved, doubts=doubts, mounting_turn_rad=turn_rad)
+    return with_doubts(result, doubts, turn_rad)

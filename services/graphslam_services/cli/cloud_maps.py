@@ -8,14 +8,15 @@ from graphslam.model.errors import GraphError, InputError
 from graphslam_services.cli.recordings import read_input
 
 if TYPE_CHECKING:
+    from graphslam.doubts import LaserResult
     from graphslam.graph import Graph
-    from graphslam.result import Result
 
 GRID_FILES = "map.pgm", "map.yaml", "map.png"
 
 
-def write_cloud_grid(result: "Result", folder: Path, resolution_m: float) -> list[Path]:
+def write_cloud_grid(result: "LaserResult", folder: Path, resolution_m: float) -> list[Path]:
     """Return the files that were written. A site that is not level gets a warning instead."""
+    from graphslam.formats.doubt_picture import draw_doubts
     from graphslam.formats.map_server import write_grid
     from graphslam_frontends.clouds import draw_cloud_grid
     from graphslam_frontends.clouds.archive import KEY_FRAMES_FILE
@@ -27,8 +28,8 @@ def write_cloud_grid(result: "Result", folder: Path, resolution_m: float) -> lis
         stale = f". {outputs[1]} is that of an earlier run" * outputs[1].exists()
         result.warnings.append(f"no 2D grid is written, as {error}{stale}")
         return []
-    for output in outputs[1:]:
-        write_grid(grid, output)
+    write_grid(grid, folder / "map.yaml")
+    draw_doubts(grid, result, folder / "map.png")
     return outputs
 
 

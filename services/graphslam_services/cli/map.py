@@ -58,13 +58,13 @@ def map(
     outputs = [folder / file for file in (MAP_FILE, "path.tum", "graph.g2o")]
     for output in outputs:  # first, so that a grid that is too large loses nothing
         graphslam.write(result, output)
-    fields: dict[str, Any] = {}
-    if isinstance(result, LaserResult):
+    assert isinstance(result, LaserResult)
+    fields: dict[str, Any] = {"doubts": [asdict(doubt) for doubt in result.doubts]}
+    if recording.dimension == 2:
         grid = draw_grid(result.graph, resolution)
         outputs += [folder / file for file in ("map.pgm", "map.yaml", "map.png")]
         write_grid(grid, folder / "map.yaml")
         draw_doubts(grid, result, folder / "map.png")
-        fields["doubts"] = [asdict(doubt) for doubt in result.doubts]
         fields["mounting_turn_rad"] = result.mounting_turn_rad
     else:
         from graphslam_frontends.clouds.archive import KEY_FRAMES_FILE
