@@ -11,6 +11,7 @@ from scipy.spatial.distance import pdist
 import graphslam
 from graphslam import Graph, Kind, eif, geometry
 from graphslam.incremental.engine import OnlineEngine
+from graphslam.solver.quantiles import quantiles
 from tests.lookalikes import anchored_and_surveyed, forest, lifelong, long_loop, orchard, two_maps
 from tests.worlds import pair_scores, simulated
 
@@ -25,8 +26,10 @@ def ambiguities(result):
     return [note for note in result.warnings if note.startswith("ambiguous")]
 
 
-def misplacement(placed, transform):
-    return np.linalg.norm(geometry.position(geometry.between(transform, placed.transform)))
+def is_placed(placed, transform):
+    """Whether the true transform lies within the stated covariance."""
+    miss = geometry.logarithm(geometry.between(placed.transform, transform))
+    return miss @ np.linalg.solve(placed.covariance, miss) < quantiles(len(miss)).extreme
 
 
 def scores(result, seen):
@@ -49,7 +52,7 @@ def test_forests_are_joined_if_they_overlap(overlapping):
         graphs, transform = two_maps(seed, dimension_for(seed), forest, overlapping=overlapping)
         result = graphslam.merge(graphs)
         assert (result.maps[1].joined, ambiguities(result)) == (overlapping, []), seed
-        assert not overlapping or misplacement(result.maps[1], transform) < 0.5, seed
+        assert not overlapping or is_placed(result.maps[1], transform), seed
 
 
 @pytest.mark.parametrize("seed", [1000, 1003])
@@ -58,7 +61,7 @@ def test_a_rough_transform_joins_orchards(seed):
     rough = transform.copy()
     rough[:2] += 0.3
     result = graphslam.merge(graphs, transforms={1: rough})
-    assert misplacement(result.maps[1], transform) < 0.15
+    assert is_placed(result.maps[1], transform)
     assert pdist(result.landmarks.values).min() > 0.5
     assert ambiguities(result) == []
 

@@ -269,7 +269,7 @@ def _rival_scores(
         return np.empty(0)
     # Each pair's support is the best score of a hypothesis that has it, from either side.
     sides = np.vstack([pairs[matches[held]], pairs[matches[held], ::-1]])
-    keys, places = np.unique(sides @ [1 << 32, 1], return_inverse=True)
+    keys, places = np.unique((sides[:, 0] << 32) + sides[:, 1], return_inverse=True)
     own, other, support = keys >> 32, keys % (1 << 32), np.zeros(len(keys))
     np.maximum.at(support, places, np.tile(scores[np.nonzero(held)[0]], 2))
 
