@@ -35,6 +35,7 @@ def draw(result: Result, path: Path) -> None:
         _draw_walls(after, result.graph)
     if isinstance(result, LaserResult):
         _draw_doubts(after, result)
+        after.set_aspect("equal", adjustable="datalim")  # in 3D, each new line undoes it
     if not spatial:
         poses = result.poses.take(slice(None, None, max(1, len(result.poses) // POSE_ELLIPSES)))
         turns = geometry.rotation_matrix(poses.values)
