@@ -15,7 +15,7 @@ from graphslam.solver.quantiles import quantiles
 from tests.lookalikes import anchored_and_surveyed, forest, lifelong, long_loop, orchard, two_maps
 from tests.worlds import pair_scores, simulated
 
-SEEDS = range(1000, 1000 + int(os.environ.get("LOOKALIKE_SEEDS", "4")))
+SEEDS = range(2000, 2000 + int(os.environ.get("LOOKALIKE_SEEDS", "4")))
 
 
 def dimension_for(seed):
@@ -82,9 +82,14 @@ def test_a_loop_is_closed_rightly_or_called_ambiguous(plant):
         outcome = "false" if precision < 0.98 else "open" if recall < 0.95 else "closed"
         outcomes[outcome + ", with a warning" * bool(ambiguities(result))] += 1
     print(dict(outcomes))
-    assert outcomes["false"] == 0
-    assert outcomes["open"] + outcomes["closed, with a warning"] <= 0.05 * len(SEEDS)
+    assert outcomes["false"] == outcomes["open"] == 0
+    assert outcomes["closed, with a warning"] <= 0.05 * len(SEEDS)
     assert outcomes["closed"] >= (0.95 if plant is forest else 0.5) * len(SEEDS)
+
+
+def test_a_loop_with_too_few_trees_in_common_is_left_open_with_a_warning():
+    (warning,) = ambiguities(graphslam.optimize(long_loop(1046, 3, forest)[0]))
+    assert "but too few to be sure, so the loop is left open" in warning
 
 
 @pytest.mark.parametrize("seed", [17, 72])

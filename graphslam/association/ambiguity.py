@@ -13,18 +13,22 @@ NAMED = 3  # landmarks of each side in a warning: enough to find the place
 
 
 class Ambiguity(NamedTuple):
-    """Two sets of landmarks that fit each other in more ways than one."""
+    """Two sets of landmarks that may be the same."""
 
     sightings: Ints
     """(pair, side): a sighting of each landmark in the best match. Labels would not last."""
     between_parts: bool
     """Whether the two lie in unrelated frames, or else at the two ends of a loop."""
+    weak: bool = False
+    """Whether they fit in one way only, but too few of them do."""
 
     @classmethod
-    def of(cls, scene: Scene, pairs: Ints, *, between_parts: bool) -> "Ambiguity":
+    def of(
+        cls, scene: Scene, pairs: Ints, *, between_parts: bool, weak: bool = False
+    ) -> "Ambiguity":
         used = np.flatnonzero(scene.rows != NONE)
         firsts = used[np.unique(scene.rows[used], return_index=True)[1]]
-        return cls(firsts[pairs], between_parts)
+        return cls(firsts[pairs], between_parts, weak)
 
     def warning(self, scene: Scene, graph: Graph, landmark_of: Ids) -> str:
         """`landmark_of` has the id of each sighting's landmark."""
@@ -41,7 +45,6 @@ class Ambiguity(NamedTuple):
             else "the loop is left open, and landmarks there may appear twice; add a loop closure "
             "between those places, or position priors at both"
         )
-        return (
-            f"{PREFIX}the landmarks {sides[0]} fit those {sides[1]} in more than one way, as on a "
-            f"regular grid, so {outcome}"
-        )
+        how = "too few to be sure" if self.weak else "in more than one way, as on a regular grid"
+        fit = f"fit those {sides[1]}{', but' * self.weak} {how}"
+        return f"{PREFIX}the landmarks {sides[0]} {fit}, so {outcome}"

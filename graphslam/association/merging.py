@@ -37,6 +37,7 @@ STAGES = (
     _Stage(1.2, 0.5, -np.inf),
 )
 TOGETHER, SUPPORTED = 12.0, 1.0  # the ratios of a constellation, and of each pair given the others
+LIKELY = 8.0  # a constellation's ratio that chance seldom reaches: it is worth a warning
 NEARLY_BEST = 0.7  # of the best constellation's ratio: others wait for the next round
 MARGIN = 3.0  # of the log-likelihood ratio, over a rival pair: odds of 20 to 1
 # The same over a rival constellation. Its ratio sums the sampling errors of all its pairs, and
@@ -99,6 +100,7 @@ class Search:
             before, shared = len(self.merges), shared_scans(scene)
             views: dict[float, tuple[SampledLandmarks, _Candidates]] = {}
             undecided: list[Ints] = []
+            weak: list[Ints] = []
             for stage in STAGES:
                 if stage.doubt not in views:
                     doubted = sampled.doubted(stage.doubt)
@@ -106,10 +108,11 @@ class Search:
                 doubted, found = views[stage.doubt]
                 chosen, far = _unrivalled(found, shared, stage.alone), False
                 if len(chosen) < 0.05 * eligible.sum():
-                    joint, rivalled = _constellations(
+                    joint, rivalled, short = _constellations(
                         scene, doubted, found, eligible, shared, stage.vagueness
                     )
                     undecided += rivalled
+                    weak += short
                     chosen, far = np.append(joint, chosen), len(joint) > 0
                 merged = self._merged(scene, found, chosen)
                 if len(self.merges) > before:
@@ -119,6 +122,8 @@ class Search:
                 self.undecided = scene.landmarks[np.unique(rows)]
                 if undecided:
                     self.unclosed = [Ambiguity.of(scene, undecided[0], between_parts=False)]
+                elif weak and not self.unclosed:
+                    self.unclosed = [Ambiguity.of(scene, weak[-1], between_parts=False, weak=True)]
                 break
             scene, self.unclosed = merged, [] if far else self.unclosed
         return scene
@@ -221,15 +226,18 @@ def _constellations(
     eligible: Mask,
     shared: csr_array,
     vagueness: float,
-) -> tuple[Ints, list[Ints]]:
-    """Return the pairs of the best hypotheses, and the landmarks of those that have a rival."""
+) -> tuple[Ints, list[Ints], list[Ints]]:
+    """Return the pairs of the best hypotheses, and the landmarks of those that are undecided.
+
+    Those are the ones that have a rival, and then the best if it is likely but falls short.
+    """
     sharpness = found.ratios + found.chi2 / 2
     seeds = np.argsort(-sharpness + found.chi2 / 4)
     # A landmark that is a seed at all is one with each of its partners, or it would lack rivals.
     sharp = np.isin(found.pairs[:, 0], found.pairs[sharpness > -vagueness, 0])
     seeds, chosen = np.sort(seeds[sharp[seeds]][:MOST_SEEDS]), [seeds[:0]]
     if not len(seeds):
-        return seeds, []
+        return seeds, [], []
     gate = quantiles(sampled.positions.shape[1]).rare
     matches, scores = grow_hypotheses(
         sampled, found.pairs, found.bonuses, seeds, company(scene, eligible), gate
@@ -248,7 +256,9 @@ def _constellations(
             best = max(best, scores[h])
         elif len(entries) >= 3:
             undecided.append(found.pairs[entries])
-    return np.concatenate(chosen), undecided
+    entries = matches[scores.argmax()][matches[scores.argmax()] >= 0]
+    short = LIKELY < scores.max() <= TOGETHER and len(entries) >= 3
+    return np.concatenate(chosen), undecided, [found.pairs[entries]] * bool(short)
 
 
 def _rival_scores(
