@@ -160,3 +160,9 @@ def test_gravity_alone_leaves_the_first_position_and_heading_as_given(rng, north
     first = geometry.to_euler(result.poses.values)[0]
     assert first[[0, 1, 2, 5]] == pytest.approx([north / 8, north, 0, 2], abs=0.01)
     assert result.warnings == []
+
+
+@pytest.mark.parametrize("seed", [1011, 1048])
+def test_a_loop_that_starts_with_a_turn_too_many_or_too_few_is_unwound(seed):
+    result, right = outcome("long loop of landmarks", seed)
+    assert right and not result.warnings

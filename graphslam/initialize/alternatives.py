@@ -16,6 +16,7 @@ from graphslam.solver.descent import descend
 from graphslam.solver.gauge import Gauge
 from graphslam.solver.options import Options
 from graphslam.solver.problem import Problem
+from graphslam.solver.terms import Term
 
 MIRRORED = 5  # landmarks whose mirror images are tried one by one, the best fitting first
 PLAUSIBLE = 100  # chi2 of a factor, above which neither noise nor a little bending explains it
@@ -27,17 +28,17 @@ BENT_RAD = 1.5
 def alternatives(problem: Problem, solved: Floats) -> Iterator[Floats]:
     if any(is_partial(term.kind) for term in problem.terms):
         yield from _other_landmarks(problem, solved)
-    yield from _untangled(problem, solved)
-    yield from _other_winding(problem, solved)
-
-
-def _untangled(problem: Problem, solved: Floats) -> Iterator[Floats]:
-    """A path can catch on the wrong side of a landmark, as a bearing wraps there. Points do not."""
     polar = [t for t in problem.terms if t.kind.places_landmark and t.kind.distance]
     if any((term.chi2(solved) * (term.losses == SQUARED)).max() > PLAUSIBLE for term in polar):
-        terms = [as_points(term) if term in polar else term for term in problem.terms]
-        gauge = Gauge.of(replace(problem, terms=terms), solved)
-        yield descend(gauge, reseeded(problem, solved), _ROUGH).state
+        yield _untangled(problem, polar, reseeded(problem, solved))
+    for start in _other_winding(problem, solved):
+        yield _untangled(problem, polar, start) if polar else start
+
+
+def _untangled(problem: Problem, polar: list[Term], start: Floats) -> Floats:
+    """A path can catch on the wrong side of a landmark, as a bearing wraps there. Points do not."""
+    terms = [as_points(term) if term in polar else term for term in problem.terms]
+    return descend(Gauge.of(replace(problem, terms=terms), start), start, _ROUGH).state
 
 
 def _other_landmarks(problem: Problem, solved: Floats) -> Iterator[Floats]:
