@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from graphslam.arrays import Floats
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.decisions import Rejection
 from graphslam.model.summary import Certificate as Certificate
 from graphslam.model.summary import Summary as Summary

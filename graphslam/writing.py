@@ -4,7 +4,7 @@ from os import PathLike
 from pathlib import Path
 
 from graphslam import formats
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.result import Result
 
 

@@ -57,9 +57,7 @@ def test_false_closures_are_found_whatever_noise_is_stated(rng, dimension, patte
     assert len(rejected(result) ^ set(false.tolist())) <= 4
     assert np.abs(result.poses.values - clean.poses.values)[:, :dimension].max() < 0.2
     assert result.graph.factor_count == dirty.factor_count
-    *misfit, many = result.warnings
-    assert "relative_pose factors are rejected" in many
-    assert len(misfit) == (overstated < 1)
+    assert len(result.warnings) == (overstated < 1)
 
 
 def test_five_closures_that_agree_overrule_an_earlier_one(rng):

@@ -9,7 +9,8 @@ from numba.core import event
 
 from graphslam import InputError, geometry
 from graphslam.arrays import Floats
-from graphslam.graph import Graph, additions
+from graphslam.factors.graph import Graph
+from graphslam.model.graph import additions
 from graphslam.result import Result
 from graphslam_frontends.evaluation import Evaluation, Track, evaluate
 from graphslam_frontends.evaluation.pairing import LONGEST_GAP_S, pair

@@ -6,7 +6,7 @@ import numpy as np
 
 from graphslam.arrays import Ids, Ints
 from graphslam.association.scene import NONE, Scene
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 
 PREFIX = "ambiguous: "  # starts each warning, so that the next search can replace them
 NAMED = 3  # landmarks of each side in a warning: enough to find the place

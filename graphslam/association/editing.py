@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphslam.arrays import Ids
-from graphslam.graph import Graph, with_tables
+from graphslam.factors.graph import Graph
 from graphslam.model.decisions import FIRST_SEARCH_ID, Correspondence, Decision
 from graphslam.model.errors import GraphError
+from graphslam.model.graph import with_tables
 from graphslam.model.tables import Identity
 from graphslam.model.types import LANDMARK
 from graphslam.model.validation import as_ids, refuse

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphslam.arrays import Floats, Ints
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam.solver.sampling import SAMPLES
 from graphslam.sparse.blocks import at
 
@@ -41,7 +41,6 @@ class SampledLandmarks(NamedTuple):
         return self._replace(errors=self.errors * factor, turns=self.turns * factor)
 
 
-@helper
 def _difference(sampled: SampledLandmarks, j: int, k: int, delta: Floats, samples: Floats) -> None:
     """Take both errors at the midpoint, so that a turn of the whole map cancels."""
     d = len(delta)
@@ -64,7 +63,6 @@ def _difference(sampled: SampledLandmarks, j: int, k: int, delta: Floats, sample
                     out[s] -= (first[s] + second[s]) * half
 
 
-@helper
 def _inner(first: Floats, i: int, second: Floats, j: int) -> float:
     a, b = at(first, i * SAMPLES), at(second, j * SAMPLES)
     s0 = s1 = s2 = s3 = 0.0
@@ -74,7 +72,6 @@ def _inner(first: Floats, i: int, second: Floats, j: int) -> float:
     return (s0 + s1 + s2 + s3) / SAMPLES
 
 
-@helper
 def _test(
     sampled: SampledLandmarks,
     j: int,

@@ -8,9 +8,9 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints, Mask, frozen
 from graphslam.association.calibration import PRIOR_SIGMAS, calibrated, refine
-from graphslam.graph import Graph, with_tables
+from graphslam.factors.graph import Graph
 from graphslam.initialize.landmarks import medians_by
-from graphslam.model.graph import variables_of
+from graphslam.model.graph import variables_of, with_tables
 from graphslam.model.losses import CAUCHY, SQUARED, Cauchy
 from graphslam.model.tables import Variables
 from graphslam.model.types import LANDMARK, POSE, FactorType

@@ -12,10 +12,11 @@ from graphslam.association.parts import Mapper, overlaps, spread_out
 from graphslam.association.sameness import p_value
 from graphslam.association.scene import NONE, Scene, SightingTable, takes_part
 from graphslam.association.tracks import follow
-from graphslam.graph import Graph, with_tables
+from graphslam.factors.graph import Graph
 from graphslam.initialize.reckoning import complete
 from graphslam.initialize.starts import first_estimate
 from graphslam.model.decisions import FIRST_SEARCH_ID, Correspondence, Decision
+from graphslam.model.graph import with_tables
 from graphslam.model.marks import without_identities
 from graphslam.model.tables import Identity, Landmarks, Variables
 from graphslam.model.types import LANDMARK

@@ -17,7 +17,7 @@ from graphslam.client.connection import Cancellation, File
 from graphslam.client.localizing import LocalizationStream
 from graphslam.client.maps import Client
 from graphslam.client.robot import RobotStream
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.sensing import Reading
 from graphslam.wire import DEFAULT_ADDRESS, DEFAULT_ROBOT
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphslam.client.connection import Connection, ServiceError, new_request_id
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.v1 import jobs_pb2 as pb
 from graphslam.wire.timeline import Timeline

@@ -30,9 +30,9 @@ from graphslam.client.resuming import Resumption
 from graphslam.client.robot import RobotStream, make_run, send
 from graphslam.client.spool import Spool
 from graphslam.client.uplink import Uplink
+from graphslam.factors.graph import Graph
 from graphslam.formats import check_writable, slam
 from graphslam.formats.text import replacing
-from graphslam.graph import Graph
 from graphslam.model.errors import FormatError, InputError
 from graphslam.model.tables import Trust
 from graphslam.model.validation import as_ids

@@ -17,7 +17,7 @@ from graphslam.client.answers import Correction, to_correction
 from graphslam.client.connection import Cancellation, Connection, Retries, ServiceError
 from graphslam.client.uplink import Uplink
 from graphslam.client.watching import watch
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.v1 import batch_pb2
 from graphslam.v1.maps_pb2 import Acknowledgement, WatchMapRequest

@@ -10,8 +10,8 @@ from pathlib import Path
 from graphslam.client import spool, spool_file
 from graphslam.client.outbox import Progress
 from graphslam.client.spool_file import SpoolContents
+from graphslam.factors.graph import Graph
 from graphslam.formats.text import replacing
-from graphslam.graph import Graph
 from graphslam.model.errors import FormatError, GraphError
 from graphslam.model.renaming import ids_from_indices, renamed
 from graphslam.v1.batch_pb2 import Batch, Change

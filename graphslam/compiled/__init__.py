@@ -56,10 +56,6 @@ def kernel(function: F) -> F:
     return cast(F, Kernel(function))
 
 
-def helper(function: F) -> F:
-    return function
-
-
 class _CompileNotice(event.Listener):
     """Explains the wait, once. numba sends this event only when its cache misses."""
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from graphslam.arrays import Floats, Ids, Ints
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.initialize.reckoning import complete
 from graphslam.initialize.starts import first_estimate
 from graphslam.model.types import LANDMARK, POSE, VariableType

@@ -11,7 +11,7 @@ import numpy as np
 from graphslam.arrays import Floats
 from graphslam.engines import gtsam_model
 from graphslam.engines.native import run
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.result import Result, Termination
 from graphslam.solver.descent import NEGLIGIBLE_COST, Descent

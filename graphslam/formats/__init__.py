@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from graphslam.factors.graph import Graph
 from graphslam.formats import graph_text, landmark_log, open3d_json, pyfg, slam, trajectories
 from graphslam.formats.g2o_writer import write_g2o
 from graphslam.formats.gtsam_writer import write_gtsam
 from graphslam.formats.text import blaming, read_text
 from graphslam.formats.toro import DIALECTS
 from graphslam.formats.toro_writer import write_toro
-from graphslam.graph import Graph
 from graphslam.model.errors import FormatError, InputError
 from graphslam.model.graph import lacks_values
 from graphslam.occupancy import draw_grid

@@ -9,9 +9,9 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.factors import priors
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
 from graphslam.factors.recasting import across, as_points
-from graphslam.graph import Graph
 from graphslam.model.errors import FormatError
 from graphslam.model.graph import variables_of
 from graphslam.model.tables import Factors

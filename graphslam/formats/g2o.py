@@ -7,6 +7,7 @@ import numpy as np
 
 from graphslam.arrays import Floats, Ids
 from graphslam.factors import planes, priors
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
 from graphslam.factors.similarity import MONOCULAR_SCALE, SIMILARITY
 from graphslam.formats import g2o_addons as addons
@@ -14,7 +15,6 @@ from graphslam.formats.loading import Loader, own_id_slots
 from graphslam.formats.records import Block, Records
 from graphslam.formats.text import blaming
 from graphslam.geometry import POSE_SIZE
-from graphslam.graph import Graph
 from graphslam.model.graph import variables_of
 from graphslam.model.losses import Cauchy
 from graphslam.model.types import LANDMARK, FactorType

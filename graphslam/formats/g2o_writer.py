@@ -12,6 +12,7 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids
 from graphslam.factors import oriented_landmarks, priors
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
 from graphslam.factors.oriented_landmarks import ORIENTED_LANDMARK
 from graphslam.factors.planes import PLANE
@@ -21,7 +22,6 @@ from graphslam.formats.g2o_addons import spell_similarities
 from graphslam.formats.loading import own_id_slots
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
-from graphslam.graph import Graph
 from graphslam.model.graph import variables_of
 from graphslam.model.tables import Factors
 from graphslam.model.types import LANDMARK, POSE, FactorType, VariableType

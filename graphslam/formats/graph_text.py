@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
+from graphslam.factors.graph import Graph
 from graphslam.formats import g2o, pyfg, toro
 from graphslam.formats.loading import Loader
 from graphslam.formats.records import Records
 from graphslam.formats.toro import DIALECT_NOTE, EXACT_SIGHTING
-from graphslam.graph import Graph
 from graphslam.model.errors import FormatError
 
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
 from graphslam.factors.recasting import as_points, as_range_bearing
 from graphslam.formats import exporting, g2o
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
 from graphslam.formats.toro import DIALECT_NOTE, EXACT_SIGHTING, POINT_TAG
-from graphslam.graph import Graph
 from graphslam.model.tables import Factors
 from graphslam.model.types import LANDMARK, POSE
 from graphslam.model.validation import upper_triangles

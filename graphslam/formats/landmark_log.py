@@ -6,10 +6,10 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints, Mask
+from graphslam.factors.graph import Graph
 from graphslam.formats.csv_table import CsvTable
 from graphslam.formats.robot_settings import RobotSettings, read_settings
 from graphslam.formats.text import blaming, parse_ids, parse_numbers
-from graphslam.graph import Graph
 from graphslam.model.errors import FormatError, GraphError
 from graphslam.model.losses import Cauchy
 from graphslam.model.marks import without_identities

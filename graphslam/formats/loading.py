@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from graphslam.arrays import Floats, Ids, Ints, Mask
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
 from graphslam.formats.records import Block
 from graphslam.formats.text import blaming
-from graphslam.graph import Graph
 from graphslam.model.checks import FactorOptions
 from graphslam.model.errors import FormatError
 from graphslam.model.losses import Loss

@@ -8,12 +8,12 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
 from graphslam.formats.exporting import left_out, tables_in_use, variables_left_out
 from graphslam.formats.loading import Loader
 from graphslam.formats.records import Block
 from graphslam.formats.text import blaming, write_lines
-from graphslam.graph import Graph
 from graphslam.model.errors import FormatError
 from graphslam.model.types import POSE
 from graphslam.model.validation import as_ids, refuse

@@ -11,8 +11,8 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.doubts import LEGEND, LaserResult
+from graphslam.factors.graph import Graph
 from graphslam.formats.text import replacing
-from graphslam.graph import Graph
 from graphslam.model.graph import variables_of
 from graphslam.occupancy import OCCUPIED, RESOLUTION_M, draw_grid
 from graphslam.result import Result

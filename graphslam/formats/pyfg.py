@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Mask
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
 from graphslam.factors.range_bearing import LANDMARK_RANGE, POSE_RANGE
 from graphslam.formats import exporting
 from graphslam.formats.loading import Loader, inverted, odometry_among
 from graphslam.formats.records import Block, Records
 from graphslam.formats.text import blaming, parse_numbers, write_lines
-from graphslam.graph import Graph
 from graphslam.model.errors import FormatError
 from graphslam.model.types import LANDMARK, POSE, FactorType
 from graphslam.model.validation import refuse, symmetric, upper_triangles

@@ -10,9 +10,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from graphslam import geometry
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
 from graphslam.formats.text import blaming, replacing
-from graphslam.graph import Graph
 from graphslam.model.decisions import Correspondence, Decision
 from graphslam.model.errors import FormatError, GraphError, newer_format
 from graphslam.model.graph import lacks_values, variables_of, with_values

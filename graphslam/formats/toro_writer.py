@@ -10,13 +10,13 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
 from graphslam.factors.recasting import as_points
 from graphslam.formats.exporting import left_out, square_roots, tables_in_use, variables_left_out
 from graphslam.formats.records import format_records
 from graphslam.formats.text import write_lines
 from graphslam.formats.toro import DIALECT_NOTE, POINT_TAG, TORO_PLACES
-from graphslam.graph import Graph
 from graphslam.model.types import LANDMARK, POSE
 from graphslam.model.validation import upper_triangles
 

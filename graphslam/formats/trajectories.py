@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from graphslam import geometry
+from graphslam.factors.graph import Graph
 from graphslam.formats.exporting import variables_left_out
 from graphslam.formats.text import write_lines
-from graphslam.graph import Graph
 from graphslam.model.types import LANDMARK, POSE
 
 _POSE_COLUMNS = {2: "x_m,y_m,theta_rad", 3: "x_m,y_m,z_m,qx,qy,qz,qw"}

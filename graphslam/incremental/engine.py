@@ -10,7 +10,7 @@ import numpy as np
 
 from graphslam.arrays import Floats, Ids
 from graphslam.engines import optimize
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.incremental.gating import Gatekeeper
 from graphslam.incremental.isam import Isam, IsamFailure
 from graphslam.initialize.reckoning import complete

@@ -13,9 +13,9 @@ from graphslam.arrays import Floats, Ids, Mask
 from graphslam.association.hindsight import GATE_WIDENING, crowds, match
 from graphslam.association.scene import NONE, SightingTable
 from graphslam.association.search import FIRST_LANDMARK_ID
-from graphslam.graph import Graph, with_tables
+from graphslam.factors.graph import Graph
 from graphslam.incremental.isam import Isam
-from graphslam.model.graph import variables_of
+from graphslam.model.graph import variables_of, with_tables
 from graphslam.model.marks import needs_association
 from graphslam.model.tables import Factors, Identity, Trust
 from graphslam.robust.problem import OutlierProblem, is_suspect

@@ -10,8 +10,8 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Mask
 from graphslam.engines import gtsam_model
 from graphslam.engines.gtsam_batch import anchored_factors
+from graphslam.factors.graph import Graph
 from graphslam.factors.recasting import as_range_bearing
-from graphslam.graph import Graph
 from graphslam.initialize.landmarks import whole_sightings
 from graphslam.initialize.reckoning import complete
 from graphslam.model.graph import variables_of

@@ -3,7 +3,7 @@
 import numpy as np
 
 from graphslam.arrays import Ids, Mask
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.incremental.engine import OnlineEngine
 from graphslam.result import Summary, Termination
 from graphslam.solver.gauge import Gauge

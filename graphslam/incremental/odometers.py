@@ -7,7 +7,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.tables import Poses
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam.geometry import algebra
 from graphslam.geometry.algebra import AXES, ZERO, Vector
 from graphslam.solver.problem import Problem
@@ -65,7 +65,6 @@ def _floor(information: Floats) -> float:
     return WEIGHT_FLOOR * (positive[len(positive) // 2] if positive else 1.0)
 
 
-@helper
 def _axes(pose: Pointer, dimension: Size) -> tuple[Vector, Vector, Vector]:
     """The columns of a pose's rotation matrix."""
     if len(dimension) == 2:
@@ -75,13 +74,11 @@ def _axes(pose: Pointer, dimension: Size) -> tuple[Vector, Vector, Vector]:
     return algebra.rotate(q, AXES[0]), algebra.rotate(q, AXES[1]), algebra.rotate(q, AXES[2])
 
 
-@helper
 def _combine(axes: tuple[Vector, Vector, Vector], weights: Vector) -> Vector:
     first = algebra.add(algebra.scale(axes[0], weights[0]), algebra.scale(axes[1], weights[1]))
     return algebra.add(first, algebra.scale(axes[2], weights[2]))
 
 
-@helper
 def _padded(source: Pointer, dimension: Size) -> Vector:
     return source[0], source[1], source[2] if len(dimension) == 3 else 0.0
 

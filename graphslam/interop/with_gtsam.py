@@ -12,8 +12,8 @@ import numpy as np
 from graphslam.arrays import Floats, Ids
 from graphslam.engines.gtsam_batch import anchored_factors
 from graphslam.engines.gtsam_model import GtsamModel
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
-from graphslam.graph import Graph
 from graphslam.initialize.reckoning import complete
 from graphslam.interop.gtsam_factors import (
     COUNTERPARTS,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from graphslam.factors.graph import Graph
 from graphslam.formats import completed, open3d_json
-from graphslam.graph import Graph
 from graphslam.model.extras import require_open3d
 
 

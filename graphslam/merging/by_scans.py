@@ -9,8 +9,8 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids
 from graphslam.engines import native as engine
+from graphslam.factors.graph import Graph
 from graphslam.geometry.consistency import disagreement
-from graphslam.graph import Graph
 from graphslam.scans.closures import (
     LEAST_POINTS,
     LEAST_SCORE,

@@ -11,9 +11,10 @@ from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints
 from graphslam.association.search import associate, covers
 from graphslam.engines import native as engine
-from graphslam.graph import Graph, with_tables
+from graphslam.factors.graph import Graph
 from graphslam.merging.union import Union, closures_of, own_poses, unite
 from graphslam.model.errors import GraphError
+from graphslam.model.graph import with_tables
 from graphslam.model.marks import needs_association
 from graphslam.model.tables import Trust
 from graphslam.model.types import LANDMARK

@@ -10,9 +10,9 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Ids, Mask
 from graphslam.association.search import FIRST_LANDMARK_ID
-from graphslam.graph import MADE_IDS, Graph, with_tables
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import GraphError
-from graphslam.model.graph import variables_of
+from graphslam.model.graph import MADE_IDS, variables_of, with_tables
 from graphslam.model.renaming import INDEX_BITS, renamed
 from graphslam.model.tables import Factors, Identity
 from graphslam.model.types import LANDMARK, POSE, VariableType, measured_from_poses

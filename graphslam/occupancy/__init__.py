@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from graphslam.occupancy.grid import FREE, OCCUPIED, RESOLUTION_M, UNKNOWN, OccupancyGrid
 
 if TYPE_CHECKING:
-    from graphslam.graph import Graph
+    from graphslam.factors.graph import Graph
 
 __all__ = ["FREE", "OCCUPIED", "UNKNOWN", "OccupancyGrid", "draw_grid"]
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.compiled import kernel
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import GraphError, InputError
 from graphslam.model.tables import Scans
 from graphslam.occupancy.glass import panes

@@ -4,7 +4,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.robust.outlier_test import UNCHECKED, OutlierTest, Selection
 from graphslam.robust.problem import OutlierProblem
 from graphslam.solver.descent import descend

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from graphslam.arrays import Floats, Ids, Ints, Mask
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.tables import Factors, Trust
 from graphslam.solver.gauge import Gauge
 from graphslam.solver.problem import Problem

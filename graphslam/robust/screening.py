@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.initialize.landmarks import median_landmarks
 from graphslam.initialize.reckoning import complete, reseeded
 from graphslam.initialize.starts import first_estimate

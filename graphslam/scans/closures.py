@@ -8,8 +8,8 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids, Ints, Mask
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
-from graphslam.graph import Graph
 from graphslam.model.checks import FactorOptions
 from graphslam.scans.search import Place, Window
 from graphslam.scans.submaps import KeyFrame, Submap, sample

@@ -7,7 +7,7 @@ buckets lie in rows of `width`, from the corner (`left`, `bottom`).
 import math
 
 from graphslam.arrays import Floats, Ints
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 
 BUCKET_M = 0.4  # also how far a point looks for its partner
 NOISE_M = 0.04  # more than a laser's own, as the errors of neighbouring beams are alike
@@ -22,7 +22,6 @@ ONE_SIDED = 0.5  # the credit of a pair in which only one or neither has a norma
 MOST_STEPS = 25  # a fit that has not settled by then swaps partners back and forth
 
 
-@helper
 def bucket_of(starts: Ints, left: float, bottom: float, width: int, x: float, y: float) -> int:
     """Return the bucket of a point, or -1 if that lacks any of its eight neighbours."""
     column, row = (x - left) / BUCKET_M, (y - bottom) / BUCKET_M
@@ -78,7 +77,6 @@ def descend(
     return share
 
 
-@helper
 def _linearize(
     elements: Floats,
     starts: Ints,
@@ -144,7 +142,6 @@ def _linearize(
     return fitting / max(len(outline), 1)
 
 
-@helper
 def _add_row(
     system: Floats, x: float, y: float, nx: float, ny: float, dx: float, dy: float, weight: float
 ) -> None:
@@ -155,14 +152,12 @@ def _add_row(
             system[i, j] += weight * row[i] * row[j]
 
 
-@helper
 def _add_shared(shared: Floats, ax: float, ay: float, bx: float, by: float, weight: float) -> None:
     shared[0, 0] += weight * ax * bx
     shared[0, 1] += weight * (ax * by + ay * bx)
     shared[1, 1] += weight * ay * by
 
 
-@helper
 def _drop_spurious(system: Floats, shared: Floats) -> None:
     """Leave the weakest direction of travel only the information that noise cannot explain."""
     angle = math.atan2(2 * system[0, 1], system[0, 0] - system[1, 1]) / 2

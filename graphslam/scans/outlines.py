@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from graphslam.arrays import Floats, Mask, frozen
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 
 SPACING_M = 0.025  # closer points say nothing new
 NEAREST_M, FARTHEST_M = 0.2, 60.0  # nearer hits are mostly the robot's own body, farther ones noise
@@ -87,7 +87,6 @@ def _describe(points: Floats, roughness_m: float, outline: Floats) -> None:
                     break
 
 
-@helper
 def _extent(points: Floats, k: int, step: int, count: int, reach_m: float) -> int:
     """Return the last neighbour in one direction: `count` of them, or as many reaches."""
     end, widest_gap = k, 0.2 + 0.25 * math.hypot(points[k, 0], points[k, 1])
@@ -101,7 +100,6 @@ def _extent(points: Floats, k: int, step: int, count: int, reach_m: float) -> in
     return end
 
 
-@helper
 def _fit_line(points: Floats, first: int, last: int) -> tuple[float, float, float, float]:
     """Return the normal, and the points' spread across the line and along it."""
     count, x, y, xx, xy, yy = last - first + 1, 0.0, 0.0, 0.0, 0.0, 0.0

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, frozen
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 
 ON_WALL, IN_THE_OPEN = 100, -100  # a point's score; where nothing is known, it is 0
 LEVELS = 6  # the coarsest has squares of 32 cells; on wider ones every bound is a wall
@@ -124,7 +124,6 @@ def _draw(scores: NDArray[np.int8], points: Floats, starts: Ints, sizes: Ints) -
                     scores[row, column] = max(scores[row, column], score)
 
 
-@helper
 def _bound(scores: NDArray[np.int8], cells: Ints, x: int, y: int) -> int:
     total, (height, width) = 0, scores.shape
     for k in range(len(cells)):

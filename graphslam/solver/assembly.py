@@ -6,14 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graphslam.arrays import Floats, Ints
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam.model.losses import CAUCHY, HUBER, SCALED
 from graphslam.sparse.blocks import ADD, SET, SUBTRACT, Size, at, product, size
 
 _ONE = size(1)
 
 
-@helper
 def _apply_loss(chi2: float, loss: int, scale: float) -> tuple[float, float]:
     """Return ρ(chi2) and its derivative, which is the factor's weight."""
     if loss == HUBER and chi2 > scale * scale:

@@ -26,7 +26,7 @@ CLOSE_COST = 12  # two minima this close have odds of under 400 to 1
 DISTINCT = 100  # the squared Mahalanobis distance from which two solutions are two minima
 VAGUE_RAD = 0.35  # a sigma of an attitude that lets linearisation, and so all covariances, fail
 MOST_BODIES = 8  # whose attitudes are examined, as each takes a solve
-MANY_REJECTED = 1 / 3  # of a type's factors; then the true ones may be the rejected
+MANY_REJECTED = 0.55  # of a type's factors: a clear majority, so the true ones may be the rejected
 
 
 def last_check(

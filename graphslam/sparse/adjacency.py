@@ -3,7 +3,7 @@
 import numpy as np
 
 from graphslam.arrays import Ints
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 
 
 def group_by(keys: Ints, count: int) -> tuple[Ints, Ints]:
@@ -54,7 +54,6 @@ def _list_far_ends(ends: Ints, starts: Ints, items: Ints, seen_from: Ints) -> No
     starts[-1] = kept
 
 
-@helper
 def _root(labels: Ints, node: int) -> int:
     while labels[node] != node:
         labels[node] = labels[labels[node]]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam.sparse.blocks import SET, SUBTRACT, Pointer, Size, at, dot, load, product, size
 from graphslam.sparse.matrix import BlockMatrix
 from graphslam.sparse.sharing import Task, crown_of, run_shared
@@ -66,14 +66,12 @@ class Cholesky:
         return self.solve(self.pinned * weights * PINNING_PIVOT)
 
 
-@helper
 def panel_shape(structure: Structure, panel: int) -> tuple[Pointer, int, int]:
     """Return a panel's rows, their count, and its count of columns."""
     top, lefts = at(structure.row_starts, panel), at(structure.column_starts, panel)
     return at(structure.rows, top[0]), top[1] - top[0], lefts[1] - lefts[0]
 
 
-@helper
 def _load(
     structure: Structure,
     panel: int,
@@ -108,7 +106,6 @@ def _load(
                     target[c * b + r] += source[r * b + c]
 
 
-@helper
 def _invert_root(
     values: Pointer, original: Pointer, pinned: Mask, vanishing: float, block: Size
 ) -> None:
@@ -136,7 +133,6 @@ def _invert_root(
             values[c * b + r] *= values[r * b + r]
 
 
-@helper
 def _subtract_strip(
     panel: tuple[Pointer, Pointer],
     earlier: tuple[Pointer, Pointer, int],
@@ -163,7 +159,6 @@ def _subtract_strip(
                     out[c * b + r] -= tile[c * STRIP + s * b + r]
 
 
-@helper
 def _update(
     structure: Structure,
     entry: Pointer,
@@ -232,7 +227,6 @@ def _factorize(
                     _invert_root(out, original, pinned[node], vanishing, block)
 
 
-@helper
 def _take_rows(target: Floats, source: Floats, rows: Ints, block: Size) -> None:
     b = len(block)
     for row in range(len(rows)):
@@ -274,7 +268,6 @@ def _substitute(
     _take_rows(solution, x, structure.columns, block)
 
 
-@helper
 def _add_scaled(target: Pointer, source: Pointer, scale: float, count: int) -> None:
     for k in range(count):
         target[k] += scale * source[k]

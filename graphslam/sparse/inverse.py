@@ -3,7 +3,7 @@
 import numpy as np
 
 from graphslam.arrays import Floats
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam.sparse.blocks import SET, SUBTRACT, Pointer, Size, at, product
 from graphslam.sparse.cholesky import Cholesky, panel_shape
 from graphslam.sparse.structure import Structure
@@ -23,13 +23,11 @@ def inverse_diagonal(factor: Cholesky) -> Floats:
     return (blocks + blocks.transpose(0, 2, 1)) / 2
 
 
-@helper
 def _copy(target: Pointer, source: Pointer, block: Size) -> None:
     for k in range(len(block) ** 2):
         target[k] = source[k]
 
 
-@helper
 def _transpose(target: Pointer, source: Pointer, block: Size) -> None:
     b = len(block)
     for r in range(b):
@@ -37,7 +35,6 @@ def _transpose(target: Pointer, source: Pointer, block: Size) -> None:
             target[c * b + r] = source[r * b + c]
 
 
-@helper
 def _gather(structure: Structure, panel: int, inverse: Floats, window: Floats, block: Size) -> None:
     """Fill the window with the known part of the inverse: that among the rows below the panel."""
     area = len(block) ** 2

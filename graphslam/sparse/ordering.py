@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from graphslam.arrays import Ints, Mask
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam.sparse.adjacency import group_by
 from graphslam.sparse.blocks import Pointer, at
 
@@ -47,12 +47,10 @@ def elimination_order(starts: Ints, adjacent: Ints, last: Mask) -> Ints:
         room *= 4
 
 
-@helper
 def _record(records: Ints, node: int) -> Pointer:
     return at(records, node * FIELDS)
 
 
-@helper
 def _enqueue(records: Ints, queue: Ints, node: int, joined: int) -> int:
     """File a node under its fill, given that `joined` of its neighbours already form a clique."""
     own = _record(records, node)
@@ -65,7 +63,6 @@ def _enqueue(records: Ints, queue: Ints, node: int, joined: int) -> int:
     return bucket
 
 
-@helper
 def _dequeue(records: Ints, queue: Ints, own: Pointer) -> None:
     if own[NEXT] >= 0:
         _record(records, own[NEXT])[PREVIOUS] = own[PREVIOUS]
@@ -75,7 +72,6 @@ def _dequeue(records: Ints, queue: Ints, own: Pointer) -> None:
         queue[own[BUCKET]] = own[NEXT]
 
 
-@helper
 def _form_clique(records: Ints, queue: Ints, lists: Pointer, pivot: Pointer, free: int) -> None:
     """Turn the pivot into the clique of its neighbours, which absorbs the cliques it was in."""
     members, length, weight = at(lists, free), 0, 0
@@ -99,7 +95,6 @@ def _form_clique(records: Ints, queue: Ints, lists: Pointer, pivot: Pointer, fre
     pivot[START], pivot[LENGTH], pivot[DEGREE] = free, length, weight
 
 
-@helper
 def _measure_overlaps(records: Ints, lists: Pointer, pivot: Pointer, stamp: int) -> None:
     """Set OUTSIDE for each older clique that shares a member with the new one."""
     for m in range(pivot[LENGTH]):
@@ -111,7 +106,6 @@ def _measure_overlaps(records: Ints, lists: Pointer, pivot: Pointer, stamp: int)
             clique[OUTSIDE] += own[WEIGHT]
 
 
-@helper
 def _prune(records: Ints, lists: Pointer, own: Pointer, pivot_node: int, stamp: int) -> int:
     """Drop from a member's list what the new clique covers. Return its degree outside of it."""
     entries, kept, outside, checksum = at(lists, own[START]), 0, 0, 0
@@ -137,7 +131,6 @@ def _prune(records: Ints, lists: Pointer, own: Pointer, pivot_node: int, stamp: 
     return outside
 
 
-@helper
 def _merge_twins(records: Ints, lists: Pointer, node: int, stamp: int) -> None:
     """Merge the nodes of one hash chain whose lists are equal: they are eliminated together."""
     while node >= 0:
@@ -160,7 +153,6 @@ def _merge_twins(records: Ints, lists: Pointer, node: int, stamp: int) -> None:
         node = own[NEXT]
 
 
-@helper
 def _update_members(records: Ints, lists: Pointer, pivot_node: int, stamp: int, mask: int) -> None:
     """Bound each member's degree outside the new clique, and merge those that are now alike."""
     pivot = _record(records, pivot_node)

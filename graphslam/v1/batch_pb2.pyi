@@ -716,7 +716,7 @@ class Settings(_message.Message):
     LIFELONG_FIELD_NUMBER: _builtins.int
     FROZEN_FIELD_NUMBER: _builtins.int
     robust: _builtins.bool
-    """Reject false closures, sightings and position priors. Off by default."""
+    """Reject false closures, sightings, priors and steps of odometry. Off by default."""
     lifelong: _builtins.bool
     """Marginalise the poses of repeat visits, so that the estimate's size follows the area. The log
     keeps them. Off by default.

@@ -11,8 +11,8 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
-from graphslam.graph import Graph, with_tables
-from graphslam.model.graph import variables_of
+from graphslam.factors.graph import Graph
+from graphslam.model.graph import variables_of, with_tables
 from graphslam.model.tables import Factors, Variables
 from graphslam.model.types import FactorType
 from graphslam.occupancy import OCCUPIED, draw_grid

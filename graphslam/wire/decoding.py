@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from graphslam import geometry
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.model.tables import Factors, Identity, Trust
 from graphslam.model.types import (

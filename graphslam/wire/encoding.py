@@ -7,8 +7,9 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Ids, Ints
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
-from graphslam.graph import Graph, additions
+from graphslam.model.graph import additions
 from graphslam.model.tables import Factors, Landmarks, Poses, Scans, Table, Variables, Waypoints
 from graphslam.model.types import FactorType, VariableType
 from graphslam.model.validation import upper_triangles

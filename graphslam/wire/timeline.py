@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from graphslam.arrays import Ids, Ints
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.model.graph import variables_of
 from graphslam.model.tables import Factors, Table

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from graphslam.factors.graph import Graph
 from graphslam.formats.text import replacing
-from graphslam.graph import Graph
 from graphslam.model.errors import FormatError
 from graphslam_frontends.clouds.key_frames import KeyCloud, KeyClouds
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam.model.extras import require_open3d
 from graphslam_frontends.clouds.archive import read_key_frames

@@ -10,8 +10,8 @@ import numpy as np
 import graphslam
 from graphslam.arrays import Floats
 from graphslam.doubts import LaserResult, with_doubts
+from graphslam.factors.graph import Graph
 from graphslam.formats import check_writable
-from graphslam.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam.model.extras import require_open3d
 from graphslam.result import Result

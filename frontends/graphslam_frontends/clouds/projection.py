@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from graphslam import geometry
 from graphslam.arrays import Floats
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from graphslam.occupancy.grid import MOST_CELLS, RESOLUTION_M, check_resolution

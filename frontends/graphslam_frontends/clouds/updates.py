@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 
 
 class GraphUpdates:

@@ -7,7 +7,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ids
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 
 
 @dataclass(frozen=True, eq=False)

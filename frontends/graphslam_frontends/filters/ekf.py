@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from graphslam.arrays import Floats, Ints
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam.geometry.algebra import wrap
 from graphslam.sparse.blocks import at
 from graphslam_frontends.filters.base import OUTLIER_GATE, GaussianFilter, enlarged
@@ -53,14 +53,12 @@ class Ekf(GaussianFilter):
         p[new, new] = p[new, :3] @ by_pose.T + by_sighting @ covariance @ by_sighting.T
 
 
-@helper
 def _across(p: Floats, row: int, j: int, h: tuple[float, ...]) -> tuple[float, float]:
     """One row of P·Hᵀ, for the landmark whose x is at j."""
     dx, dy = p[j, row] - p[0, row], p[j + 1, row] - p[1, row]
     return h[2] * dx + h[3] * dy, h[4] * dx + h[5] * dy - p[2, row]
 
 
-@helper
 def _innovation_covariance(
     p: Floats, j: int, h: tuple[float, ...], noise: Floats
 ) -> tuple[float, float, float]:

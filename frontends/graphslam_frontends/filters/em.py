@@ -17,7 +17,7 @@ from scipy import ndimage, signal
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam_frontends.filters.feeding import Run, placed_at_start
 from graphslam_frontends.filters.windows import PoseWindow, add_shifted, reverse, window_shape

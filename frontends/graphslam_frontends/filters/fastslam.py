@@ -6,7 +6,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam_frontends.filters.base import NEW_GATE, OUTLIER_GATE, Filter
 from graphslam_frontends.logs.stops import UNKNOWN
 from graphslam_frontends.models.motion import covariances_after
@@ -91,7 +91,6 @@ class FastSlam(Filter):
         return weights / weights.sum()
 
 
-@helper
 def _landmark_covariance(
     mark: Floats, h: tuple[float, ...], noise: Floats
 ) -> tuple[float, float, float]:
@@ -105,7 +104,6 @@ def _landmark_covariance(
     )
 
 
-@helper
 def _innovation_covariance(
     covariance: Floats, mark: Floats, h: tuple[float, ...], noise: Floats
 ) -> tuple[float, float, float]:

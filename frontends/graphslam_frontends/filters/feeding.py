@@ -8,7 +8,7 @@ import numpy as np
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.eif import dead_reckon
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam_frontends.filters.base import Filter
 from graphslam_frontends.logs.stops import stops_of
 

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import dijkstra
 import graphslam
 from graphslam import geometry
 from graphslam.arrays import Floats
+from graphslam.factors.graph import Graph
 from graphslam.factors.kinds import Kind
-from graphslam.graph import Graph
 from graphslam.scans.closures import (
     NEAR_M,
     SPAN,

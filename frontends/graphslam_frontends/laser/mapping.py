@@ -9,7 +9,7 @@ import graphslam
 from graphslam import geometry
 from graphslam.arrays import Floats
 from graphslam.doubts import Doubt, LaserResult, with_doubts
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam.scans.closures import Closure, add_closures
 from graphslam.scans.hypothesis import KeyStep, TrackedScan

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 
 # Cells of 0.5 m by 30°: coarse enough that the particles of one mode leave no gap between them.
 MODE_CELL_M, MODE_HEADINGS = 0.5, 12
@@ -40,7 +40,6 @@ def _binned(poses: Floats, size_m: float, headings: int) -> tuple[Ints, Ints, In
     return labels, cells[:count], table
 
 
-@helper
 def _slot(cells: Ints, table: Ints, x: int, y: int, heading: int) -> int:
     """Where a hash table has the cell's number, or else room for it."""
     slot = (x * 0x1E3779B97F4A7C15 + y * 0x42B2AE3D27D4EB4F + heading * 0x165667B19E3779F9) >> 32

@@ -9,7 +9,7 @@ import numpy as np
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam.model.sensing import Beams, Reading, Sightings, State
 from graphslam_frontends.localization.localizer import Estimate, Localizer

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam.model.errors import InputError
 from graphslam.model.sensing import Reading, Sightings
 from graphslam_frontends.localization.maps import LandmarkMap
@@ -170,7 +170,6 @@ class LandmarkView(View):
         return Mixture(means, covariances, np.full(len(means), math.log(weight)))
 
 
-@helper
 def _bisect(points: Floats, x: float) -> int:
     low, high = 0, len(points)
     while low < high:
@@ -179,7 +178,6 @@ def _bisect(points: Floats, x: float) -> int:
     return low
 
 
-@helper
 def _candidates(
     points: Floats, pose: Floats, z: Floats, row: int, variance: float
 ) -> tuple[int, int, float, float]:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from graphslam import formats
+from graphslam.factors.graph import Graph
 from graphslam.formats.csv_table import CsvTable
 from graphslam.formats.map_server import read_grid
 from graphslam.formats.text import blaming, parse_ids, parse_numbers, read_text, split_lines
-from graphslam.graph import Graph
 from graphslam.model.errors import FormatError, GraphError
 from graphslam.model.validation import as_ids, as_numbers, refuse
 from graphslam.occupancy import OccupancyGrid, draw_grid

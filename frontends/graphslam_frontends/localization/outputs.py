@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from graphslam.factors.graph import Graph
 from graphslam.formats.text import write_lines
 from graphslam.formats.trajectories import write_tum
-from graphslam.graph import Graph
 from graphslam.model.validation import upper_triangles
 from graphslam_frontends.localization.feeding import Trail
 from graphslam_frontends.localization.maps import Map

@@ -7,8 +7,8 @@ import numpy as np
 from graphslam.arrays import Floats, Ints
 from graphslam.association.scene import SightingTable
 from graphslam.eif import dead_reckon
+from graphslam.factors.graph import Graph
 from graphslam.factors.recasting import as_range_bearing
-from graphslam.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.model.tables import Factors
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from graphslam import geometry
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam.model.errors import InputError
 from graphslam.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 
@@ -64,7 +64,6 @@ class DistanceField:
         return np.where(out < limits, out * self.resolution_m, np.inf)
 
 
-@helper
 def _level(distances: Bytes, x: float, y: float) -> int:
     height, width = distances.shape
     if 0 <= x < width and 0 <= y < height:

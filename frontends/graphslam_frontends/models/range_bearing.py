@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from graphslam.arrays import Floats
-from graphslam.compiled import helper
 from graphslam.geometry import polar
 from graphslam.geometry.algebra import wrap
 
@@ -21,7 +20,6 @@ def placement(pose: Floats, sighting: Floats) -> tuple[Floats, Floats, Floats]:
     )
 
 
-@helper
 def innovation(pose: Floats, x: float, y: float, sighting: Floats) -> tuple[float, ...]:
     """Return the misses in range and bearing, and their Jacobians by the landmark, row by row.
 
@@ -33,21 +31,18 @@ def innovation(pose: Floats, x: float, y: float, sighting: Floats) -> tuple[floa
     return sighting[0] - distance, turn, along[0], along[1], across[0], across[1]
 
 
-@helper
 def mahalanobis(u: float, v: float, a: float, b: float, c: float) -> tuple[float, float]:
     """Return chi2 of (u, v) under the covariance [[a, b], [b, c]], and its determinant."""
     determinant = a * c - b * b
     return (c * u * u - 2 * b * u * v + a * v * v) / determinant, determinant
 
 
-@helper
 def _across(covariance: Floats, row: int, h: tuple[float, ...]) -> tuple[float, float]:
     """One row of Σ·Hᵀ for a pose."""
     x, y = covariance[row, 0], covariance[row, 1]
     return -h[2] * x - h[3] * y, -h[4] * x - h[5] * y - covariance[row, 2]
 
 
-@helper
 def projected_covariance(covariance: Floats, h: tuple[float, ...]) -> tuple[float, float, float]:
     """H·Σ·Hᵀ for a pose's Σ, with `h` from `innovation`."""
     x, y, turn = _across(covariance, 0, h), _across(covariance, 1, h), _across(covariance, 2, h)
@@ -58,7 +53,6 @@ def projected_covariance(covariance: Floats, h: tuple[float, ...]) -> tuple[floa
     )
 
 
-@helper
 def kalman_update(
     pose: Floats, covariance: Floats, h: tuple[float, ...], whole: tuple[float, float, float]
 ) -> None:

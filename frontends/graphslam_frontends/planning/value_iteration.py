@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 
 COLLISION_M = 1.0  # the detour that is as bad as touching an obstacle's margin
 TOLERANCE = 1e-6  # of a cost; a smaller change is not passed on, and alters no route
@@ -92,7 +92,6 @@ def _breadth_first(mdp: GridMdp, goal: int, queue: Ints, seen: Mask) -> int:
     return count
 
 
-@helper
 def _between(costs: Floats, cell: int, level: float) -> float:
     low = int(level)
     share = level - low
@@ -101,7 +100,6 @@ def _between(costs: Floats, cell: int, level: float) -> float:
     )
 
 
-@helper
 def _outcomes(mdp: GridMdp, costs: Floats, cell: int, level: int, out: Floats) -> None:
     """The cost to go by way of each direction."""
     straight, least = mdp.step_m * mdp.rates[level], math.inf
@@ -119,7 +117,6 @@ def _outcomes(mdp: GridMdp, costs: Floats, cell: int, level: int, out: Floats) -
             out[direction] = blocked
 
 
-@helper
 def _expected(outcomes: Floats, action: int, veer: float) -> float:
     aside = outcomes[(action + 1) & 7] + outcomes[(action + 7) & 7]
     return (1 - veer) * outcomes[action] + veer / 2 * aside

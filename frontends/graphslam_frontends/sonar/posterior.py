@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphslam.arrays import Floats, Ints, Mask
-from graphslam.compiled import helper, kernel
+from graphslam.compiled import kernel
 from graphslam_frontends.models.beam import BeamModel
 from graphslam_frontends.sonar.cones import Cones
 
@@ -74,7 +74,6 @@ def _climb(state: _Climb, prior_log_odds: float) -> Floats:
         _flip(state, best[np.argsort(-flips[best], kind="stable")], prior_log_odds, least)
 
 
-@helper
 def _nearest_but(state: _Climb, pair: int) -> int:
     """The reading's nearest occupied pair, leaving this one out."""
     cones, reading, best = state.cones, state.cones.readings[pair], -1
@@ -87,7 +86,6 @@ def _nearest_but(state: _Climb, pair: int) -> int:
     return best
 
 
-@helper
 def _evidence(state: _Climb, cell: int) -> float:
     total, distances = 0.0, state.cones.distances_m
     for k in range(state.cell_starts[cell], state.cell_starts[cell + 1]):

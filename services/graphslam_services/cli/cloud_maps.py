@@ -9,7 +9,7 @@ from graphslam_services.cli.recordings import read_input
 
 if TYPE_CHECKING:
     from graphslam.doubts import LaserResult
-    from graphslam.graph import Graph
+    from graphslam.factors.graph import Graph
 
 GRID_FILES = "map.pgm", "map.yaml", "map.png"
 

@@ -13,7 +13,7 @@ import typer
 from graphslam.model.errors import InputError
 
 if TYPE_CHECKING:
-    from graphslam.graph import Graph
+    from graphslam.factors.graph import Graph
     from graphslam.result import Result
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]

@@ -12,7 +12,7 @@ from graphslam_services.cli.console import PATIENCE_S, Dialect, JsonFlag, progre
 from graphslam_services.cli.recordings import Mounting, OdometryTopic, Topic, opened
 
 if TYPE_CHECKING:
-    from graphslam.graph import Graph
+    from graphslam.factors.graph import Graph
     from graphslam.occupancy import OccupancyGrid
     from graphslam_frontends.localization import BeamModel, LandmarkMap, Localizer
     from graphslam_frontends.localization.feeding import LogStep, Trail

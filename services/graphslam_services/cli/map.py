@@ -15,7 +15,7 @@ from graphslam_services.cli.console import PATIENCE_S, Folder, JsonFlag, deliver
 from graphslam_services.cli.recordings import Mounting, OdometryTopic, Topic, mapped, opened
 
 if TYPE_CHECKING:
-    from graphslam.graph import Graph
+    from graphslam.factors.graph import Graph
 
 
 def map(

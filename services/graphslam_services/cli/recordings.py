@@ -10,7 +10,7 @@ from graphslam.model.errors import InputError
 from graphslam_services.cli.console import progress_bar
 
 if TYPE_CHECKING:
-    from graphslam.graph import Graph
+    from graphslam.factors.graph import Graph
     from graphslam.result import Result
     from graphslam_frontends.logs import Recording
 

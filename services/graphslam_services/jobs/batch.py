@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import graphslam
+from graphslam.factors.graph import Graph
 from graphslam.formats import check_writable
-from graphslam.graph import Graph
 from graphslam.model.errors import GraphslamError, InputError
 from graphslam_services.jobs.cluster import ClusterError, open_cluster
 from graphslam_services.jobs.inputs import Input, stems_of

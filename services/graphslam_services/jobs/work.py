@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 
 import graphslam
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.model.renaming import renamed
 from graphslam.v1.batch_pb2 import Batch, Change

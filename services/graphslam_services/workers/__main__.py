@@ -8,6 +8,7 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from typing import Any
 
 from graphslam_services.logs import start_logging
@@ -21,6 +22,9 @@ NICENESS = 10  # a tenth of the server's share of a busy core: acknowledgements 
 def main(descriptor: int, log_level: str) -> None:
     os.nice(NICENESS)
     start_logging(log_level)
+    # Two threads can deadlock if one imports such a package while the other imports a part of it.
+    for package in "association", "formats", "occupancy":
+        import_module(f"graphslam.{package}")
     channel, sending = socket.socket(fileno=descriptor), threading.Lock()
 
     def answer(number: int, task: Callable[..., Any], arguments: tuple[Any, ...]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from graphslam import association, eif
 from graphslam.association.editing import others
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.errors import GraphError
 from graphslam.model.graph import variables_of
 from graphslam.v1 import batch_pb2

@@ -10,12 +10,13 @@ import numpy as np
 
 from graphslam.arrays import Ids
 from graphslam.association.editing import assign, enact, sightings_of
-from graphslam.graph import Graph, with_tables
+from graphslam.factors.graph import Graph
 from graphslam.incremental.engine import OnlineEngine
 from graphslam.incremental.map_frame import MapFrame
 from graphslam.incremental.odometers import Odometers, RunKey
 from graphslam.model.decisions import Decision
 from graphslam.model.errors import GraphError
+from graphslam.model.graph import with_tables
 from graphslam.model.tables import Trust
 from graphslam.result import Result
 from graphslam.solver.marginalizing import marginalize

@@ -2,7 +2,7 @@
 
 import threading
 
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.occupancy import OccupancyGrid, draw_grid
 from graphslam.occupancy.grid import RESOLUTION_M
 from graphslam.v1.grid_pb2 import DrawGridRequest

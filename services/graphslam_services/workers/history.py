@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphslam.arrays import Floats, Ids, Ints
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.model.tables import Variables
 
 MOVED = 1e-3  # metres or radians, in any coordinate: less is below any sensor's noise

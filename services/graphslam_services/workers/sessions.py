@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from graphslam import geometry
-from graphslam.graph import Graph
+from graphslam.factors.graph import Graph
 from graphslam.result import Result
 from graphslam.v1.batch_pb2 import Change
 from graphslam.v1.estimate_pb2 import TRACKING_STATE_TRACKING, Correction, MapUpdate
