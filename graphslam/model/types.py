@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from importlib import import_module
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
@@ -241,7 +240,6 @@ def load_installed_types() -> None:
 
 def _named(known: Mapping[str, T], name: str, noun: str) -> T:
     if name not in known:
-        import_module("graphslam.factors")  # the built-in types join like any others
         load_installed_types()
     if name not in known:
         cure = (

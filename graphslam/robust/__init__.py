@@ -1,1 +1,1 @@
-"""Which closures, sightings and position priors are false. docs/robust.md explains the method."""
+"""Which factors are false. docs/robust.md explains the method."""

@@ -12,6 +12,7 @@ from enum import Enum
 from functools import cache
 from importlib import import_module
 from numbers import Integral, Real
+from typing import Protocol
 from uuid import uuid4
 
 import numpy as np
@@ -183,7 +184,8 @@ def _raised(function, *arguments, **options):
 def _public_classes():
     modules = map(import_module, MODULES)
     offered = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
-    return {name: thing for name, thing in offered.items() if inspect.isclass(thing)}
+    classes = {name: thing for name, thing in offered.items() if inspect.isclass(thing)}
+    return {name: own for name, own in classes.items() if Protocol not in own.__bases__}
 
 
 def _is_ours(value):
