@@ -208,3 +208,14 @@ def test_look_alike_rows_of_seats_do_not_mislead(data):
     points = result.poses.values[result.poses.rows(truth[:, 0].astype(int)), :2]
     misses = geometry.transform(geometry.align(truth[:, 1:3], points), points) - truth[:, 1:3]
     assert np.sqrt(np.mean(np.sum(misses**2, axis=1))) <= 0.35
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_of_two_steps_that_contradict_each_other_the_less_precise_goes(order):
+    graph = Graph()
+    graph.add_odometry(np.arange(40), np.arange(1, 41), [1, 0, 0], sigmas=0.01)
+    for x, sigma in [(1, 0.01), (6, 0.2)][::order]:
+        graph.add_odometry(40, 41, [x, 0, 0], sigmas=sigma)
+    result = graphslam.optimize(graph, robust=True)
+    assert result.poses.values[-1, 0] == pytest.approx(41, abs=0.05)
+    assert "(pose 40 to pose 41) contradict each other" in result.warnings[0]

@@ -13,6 +13,7 @@ from graphslam.solver.quantiles import quantiles
 
 SHORTLIST = 5  # steps that are left out in turn, as sampled statistics rank them only roughly
 _TRIAL = Options(max_iterations=5, tolerance=1e-3)  # enough to rank them
+TIED = 0.1  # of chi2: more than such rough solves leave, and too little to prefer either
 MOST_WARNINGS = 3  # of one solve: more would bury the others
 
 
@@ -26,7 +27,10 @@ def without_worst_step(test: OutlierTest, selection: Selection, limits: Floats) 
             kept = inliers & (np.arange(len(inliers)) != factor)
             solved = descend(candidates.gauge(kept, state), state, _TRIAL)
             trials.append((solved.costs[-1], Selection(kept, solved.state)))
-    return min(trials, key=lambda trial: trial[0])[1] if trials else None
+    # Of two factors that only contradict each other, the less precise one goes, as it moves least.
+    least, d = min((cost for cost, _ in trials), default=0), candidates.problem.dimension
+    tied = (trial for cost, trial in trials if cost <= least + TIED)
+    return min(tied, key=lambda trial: np.abs(trial.state - state)[:, :d].max(), default=None)
 
 
 def cuts_stand_out(test: OutlierTest, selection: Selection, limits: Floats) -> bool:
@@ -92,6 +96,12 @@ def cut_warnings(
                 f"odometry factor {ids[cut]} was rejected, but any of the {len(steps):,} steps "
                 f"from {span(steps[0], steps[-1])} may be the false one, so the poses between "
                 "them may be misplaced; mute the right one, or add a measurement there"
+            )
+        twins = np.flatnonzero(inliers & (candidates.ends == candidates.ends[cut]).all(axis=1))
+        if len(twins) == 1 and candidates.kinds[twins[0]] == candidates.kinds[cut]:
+            notes.append(
+                f"factors {ids[cut]} and {ids[twins[0]]} ({span(cut, cut)}) contradict each other, "
+                "and the first was rejected; if the second is the false one, mute it"
             )
     return notes[:MOST_WARNINGS]
 

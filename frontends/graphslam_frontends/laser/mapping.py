@@ -12,7 +12,7 @@ from graphslam.doubts import Doubt, LaserResult, with_doubts
 from graphslam.factors.graph import Graph
 from graphslam.model.errors import InputError
 from graphslam.scans.closures import Closure, add_closures
-from graphslam.scans.hypothesis import KeyStep, TrackedScan
+from graphslam.scans.hypothesis import GATE, KeyStep, TrackedScan
 from graphslam.scans.mounting import mounting_warning, with_mounting_found
 from graphslam.scans.submaps import KeyFrame
 from graphslam.scans.tracking import Tracker
@@ -125,7 +125,10 @@ def _separate_factors(key: KeyStep) -> list[tuple[Floats, Floats]]:
         return [(key.motion, fused)]
     motion, covariance = key.odometry
     wheels = ODOMETRY_SHARE * np.linalg.inv(covariance + _floor(key))
-    shift = np.linalg.solve(fused - wheels, wheels @ geometry.between(key.motion, motion))
+    miss = geometry.between(key.motion, motion)
+    if miss @ wheels @ miss > GATE:  # a slow slip, of which no single scan overruled the wheels
+        return [(key.motion, fused)]
+    shift = np.linalg.solve(fused - wheels, wheels @ miss)
     return [(motion, wheels), (geometry.compose(key.motion, -shift), fused - wheels)]
 
 
