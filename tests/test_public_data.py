@@ -84,7 +84,8 @@ def test_a_streamed_graph_settles_by_itself(data, best, address, name):
 def test_priors_on_some_axes_only_are_solved(data):
     result = graphslam.optimize(graphslam.read(data / "dialects" / "multicue_se3_priors.g2o"))
     assert result.chi2 == pytest.approx(3.07417, rel=1e-4)
-    assert result.warnings == []
+    (warning,) = result.warnings  # the file's few priors on roll have sigmas of 2 rad
+    assert "roll" in warning and "barely determined" in warning
 
 
 @pytest.mark.parametrize("name", GRAPHS)

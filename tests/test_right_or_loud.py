@@ -82,9 +82,7 @@ def test_a_cost_far_above_the_noise_is_reported_whatever_the_factors():
 def test_residuals_that_lean_one_way_are_reported(rng):
     graph, steps = Graph(), np.arange(400)
     motions = rng.normal([1, 0, 0], 0.01, (400, 3))
-    motions[100:228, 0] += (
-        0.025  # no one step is far off, and the whole cost is under twice its due
-    )
+    motions[100:228, 0] += 0.035  # no one step is far off, nor is the whole cost
     graph.add_odometry(steps, steps + 1, motions, sigmas=0.01)
     graph.add_position_prior(
         np.arange(401), rng.normal(np.outer(np.arange(401), [1, 0]), 0.1), sigmas=0.1

@@ -21,7 +21,9 @@ SLIPPERY = 10  # times as much for odometry, whose errors have a heavy tail on r
 BAD_SHARE = 0.02  # of sightings or priors, each of which bends the map less than a relative pose
 STRAINED = 4  # the whole cost over its degrees of freedom: sigmas twice as large as stated
 SURPRISING = 5  # standard deviations of the whole cost, within which noise explains it
-RUN = 60  # chi2 of the sum of consecutive steps' residuals; noise in a million steps stays below
+# The chi2 of the sum of consecutive steps' residuals. White noise in a million steps stays below
+# 60, and real wheels on a rough floor reach three times that.
+RUN = 250
 CLOSE_COST = 12  # two minima this close have odds of under 400 to 1
 DISTINCT = 100  # the squared Mahalanobis distance from which two solutions are two minima
 VAGUE_RAD = 0.35  # a sigma of an attitude that lets linearisation, and so all covariances, fail
@@ -88,6 +90,7 @@ def _run(
     whitened = steps.residuals(state) * np.sqrt(np.einsum("nii->ni", steps.information))
     shares = steps.chi2(state) / np.square(whitened).sum(axis=1).clip(1e-30)
     whitened *= np.sqrt(shares.clip(0, 1))[:, None]
+    whitened -= np.median(whitened, axis=0)  # a constant bias is common, and closures correct it
     sums, runs = np.cumsum(np.pad(whitened, [(1, 0), (0, 0)]), axis=0), [(0.0, 0, 0)]
     for length in (2**power for power in range(1, len(steps).bit_length())):
         chi2 = np.square(sums[length:] - sums[:-length]).max(axis=1) / length
