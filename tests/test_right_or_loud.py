@@ -164,3 +164,9 @@ def test_gravity_alone_leaves_the_first_position_and_heading_as_given(rng, north
 def test_a_loop_that_starts_with_a_turn_too_many_or_too_few_is_unwound(seed):
     result, right = outcome("long loop of landmarks", seed)
     assert right and not result.warnings
+
+
+@pytest.mark.parametrize("seed", [2, 5, 2075])
+def test_a_robust_solve_takes_no_beacons_mirror_image_for_false_ranges(seed):
+    result, right = outcome("unknown beacons after a straight start, 2D", seed, robust=True)
+    assert right and not result.rejected

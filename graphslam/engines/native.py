@@ -7,8 +7,8 @@ from itertools import chain
 import numpy as np
 
 from graphslam.arrays import Floats
-from graphslam.engines.minima import search
 from graphslam.factors.graph import Graph
+from graphslam.initialize.minima import search
 from graphslam.initialize.reckoning import complete
 from graphslam.initialize.starts import starts, with_anchors_kept
 from graphslam.initialize.surrogate import unseeded
