@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-ROUNDS = 25
+ROUNDS = 40
 CHILD = """
 import json, sys, time, graphslam
 graphs = {}

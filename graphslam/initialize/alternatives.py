@@ -23,6 +23,7 @@ PLAUSIBLE = 100  # chi2 of a factor, above which neither noise nor a little bend
 _ROUGH = Options(max_iterations=20, tolerance=1e-3)  # a start needs no more digits
 # A stretch of odometry that a solution bends by this much may be meant to go round the other way.
 BENT_RAD = 1.5
+RIVAL_COST = 15  # of chi2: a winding that the odometry dislikes by more is no rival
 
 
 def alternatives(problem: Problem, solved: Floats) -> Iterator[Floats]:
@@ -81,21 +82,22 @@ def _other_winding(problem: Problem, solved: Floats) -> Iterator[Floats]:
     steps = next((term for term in problem.links if term.kind.is_odometry), None)
     if steps is None or len(problem.terms) == 1:
         return
-    d, closed = problem.dimension, np.zeros(problem.pose_count, bool)
-    for term in problem.links:
-        closed[term.nodes] |= term.kind.is_closure
-    # A stretch ends at each closure. Most are too stiff for a bend to need a look.
-    order = np.argsort(steps.nodes[:, 0], kind="stable")
-    stretches: Ints = np.cumsum(closed)[steps.nodes[order, 0]]
-    variances = 1 / steps.information[order, -1, -1].clip(1)
-    loose = np.bincount(stretches, variances)[stretches] > (BENT_RAD / 10) ** 2
-    if not loose.any():
+    d, bends = problem.dimension, steps.residuals(solved)[:, problem.dimension :]
+    if np.abs(bends).sum() < BENT_RAD:
         return
-    order, stretches, variances = order[loose], stretches[loose], variances[loose]
-    ends = solved[steps.nodes[order].T]
-    bends = geometry.logarithm(
-        geometry.between(steps.measurements[order], geometry.between(*ends))
-    )[:, d:]
+    closed = np.zeros(problem.pose_count, bool)
+    for term in problem.links:
+        if term.kind.is_closure:
+            closed[term.nodes] = True
+    # A stretch ends at each closure. Most are bent too little in all to need a look.
+    stretches: Ints = np.cumsum(closed)[steps.nodes[:, 0]]
+    totals = np.bincount(stretches, np.abs(bends[:, 0]) if d == 2 else np.abs(bends).sum(axis=1))
+    if totals.max() < BENT_RAD:
+        return
+    order = np.flatnonzero(totals[stretches] >= BENT_RAD)
+    order = order[np.argsort(steps.nodes[order, 0], kind="stable")]
+    stretches, bends, ends = stretches[order], bends[order], solved[steps.nodes[order].T]
+    variances = 1 / steps.information[order, -1, -1].clip(1)
     bends = bends if d == 2 else geometry.rotate(ends[1], bends)
     sums = np.cumsum(np.vstack([0 * bends[:1], bends]), axis=0)
     firsts = np.searchsorted(stretches, stretches)
@@ -105,11 +107,13 @@ def _other_winding(problem: Problem, solved: Floats) -> Iterator[Floats]:
         np.linalg.norm(sums[firsts[last] : last + 1] - sums[last + 1], axis=1).argmax()
     )
     bend = sums[last + 1] - sums[first]
-    if (angle := np.linalg.norm(bend)) < BENT_RAD:
+    rows, angle = slice(first, last + 1), np.linalg.norm(bend)
+    added_cost = ((2 * np.pi - angle) ** 2 - angle**2) / variances[rows].sum(initial=1e-30)
+    if angle < BENT_RAD or added_cost > RIVAL_COST:
         return
 
     # Each step gives back its share of the bend, so that the stretch's ends stay as they lie.
-    rows, axis = slice(first, last + 1), bend / angle
+    axis = bend / angle
     shares = (bends[rows] @ axis).clip(0) if angle > np.pi else variances[rows]
     turns = -2 * np.pi * np.outer(shares / shares.sum(), axis)
     if d == 3:
