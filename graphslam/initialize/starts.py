@@ -67,7 +67,9 @@ def _of_poses_and_landmarks(
     else:
         structure = gauge.structure if gauge and only_links else analyse(problem.pose_edges, roots)
         shape = chordal_poses(problem, roots, structure)
-    state[:count] = geometry.compose(guess[bodies] if bodies.any() else guess[0], shape)
+    if bodies.any() or not np.array_equal(guess[0], geometry.identity(problem.dimension)):
+        shape = geometry.compose(guess[bodies] if bodies.any() else guess[0], shape)
+    state[:count] = shape
 
     has_priors = any(term.kind.is_prior for term in problem.terms)
     if has_priors or others or problem.node_count > count or problem.fixed.any():
