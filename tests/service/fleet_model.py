@@ -135,6 +135,7 @@ class Sequence:
         self.frozen, self.set_aside = False, set()
         self.was_stored = {}  # the sequence number of each batch that a restore may have undone
         self.deleted, self.undone, self.map_uids = set(), set(), {}
+        self.unanswered = set()  # when a restore came, so their second attempt may be refused
         self.spools = {"ann": cohort.folder / f"{self.name}.spool", "bob": None}
         self.runs = {robot: Run(self, robot, spool) for robot, spool in self.spools.items()}
 
@@ -276,7 +277,8 @@ class Sequence:
             error = sent.receipt.exception(0)
             reason, run = error and error.reason, sent.run
             if reason in ("LIMIT", "CHANGED_REPEAT", "MAP_FROZEN") and not run.spool:
-                assert tag not in self.was_stored, BEHIND_A_REFUSAL
+                assert tag not in stored, BEHIND_A_REFUSAL
+                assert tag not in self.was_stored or tag in self.unanswered, BEHIND_A_REFUSAL
             if tag in stored:
                 fate = "in the map"
             elif tag in self.deleted:
@@ -364,6 +366,9 @@ class Cohort(logging.Handler):
                     row = reader.find(f"maps/{sequence.name}")
                     log = sequence.examine([*reader.changes(row)], row.uid)
                     sequence.undone.update(tag for _, tag in log)
+                sequence.unanswered.update(
+                    tag for tag, sent in enumerate(sequence.sent) if not sent.receipt.done()
+                )
         shutil.rmtree(self.data)
         shutil.copytree(self.folder / "backup", self.data)
         self._start()
